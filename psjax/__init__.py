@@ -1,0 +1,1 @@
+"""Minimize large partially separable functions under bounds."""
