@@ -1,0 +1,155 @@
+"""The matrices Uᵢ of a group: from the variables to the internal variables, and back (2.7)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from . import _blocks
+from ._blocks import Matrices, Vectors
+
+# A transform with more entries than this is applied as a matrix product, not entry by entry.
+_UNROLLED_ENTRIES = 64
+
+
+class Incidence(eqx.Module):
+    """Which variables each of m elements reads, and how it combines them.
+
+    An element reads k nodes of `width` variables each: its K = k·width elemental variables.
+    `transform` turns the k nodes into r, which gives R = r·width internal variables. Its last axis
+    has length 1 if all elements share it, and `pattern` tells which of its entries can be nonzero.
+    No node has a nonzero column twice in one element.
+    """
+
+    nodes: Int[Array, "k m"]
+    transform: Float[Array, "r k #m"] | None
+    pattern: tuple[tuple[bool, ...], ...] | None = eqx.field(static=True)
+    width: int = eqx.field(static=True, default=1)
+
+    @staticmethod
+    def build(indices: Int[np.ndarray, "m k"], transform: Any) -> "Incidence":
+        """From a user's checked indices and (r, k) or (m, r, k) transform."""
+        nodes = np.ascontiguousarray(indices.T, dtype=np.int32)
+        if transform is not None:
+            transform = transform[..., None] if transform.ndim == 2 else transform.transpose(1, 2, 0)
+        transform = _fold_repeats(nodes, transform)
+        if transform is None or transform.shape[0] * transform.shape[1] > _UNROLLED_ENTRIES:
+            return Incidence(nodes, transform, None)  # pyright: ignore[reportArgumentType]
+        if isinstance(transform, np.ndarray):
+            transform = np.ascontiguousarray(transform)
+        shared = isinstance(transform, np.ndarray) and transform.shape[2] == 1
+        used = transform[..., 0] != 0 if shared else np.ones(transform.shape[:2], bool)
+        return Incidence(nodes, transform, tuple(map(tuple, used.tolist())))  # pyright: ignore
+
+    def widened(self, width: int) -> "Incidence":
+        return dataclasses.replace(self, width=width)
+
+    @property
+    def count(self) -> int:
+        """m, the number of elements."""
+        return self.nodes.shape[1]
+
+    @property
+    def elemental(self) -> int:
+        """K, the number of variables that an element reads."""
+        return len(self.nodes) * self.width
+
+    @property
+    def internal(self) -> int:
+        """R, the number of internal variables of an element."""
+        return len(self.nodes if self.transform is None else self.transform) * self.width
+
+    @property
+    def variables(self) -> Int[Array, "K m"]:
+        if self.width == 1:
+            return self.nodes
+        components = np.arange(self.width, dtype=np.int32)[:, None]
+        return (self.nodes[:, None] * self.width + components).reshape(self.elemental, self.count)
+
+    def gather(self, x: Float[Array, " n"]) -> Float[Array, "K m"]:
+        """The elemental variables."""
+        return x.at[self.variables].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def combine(self, elemental: Float[Array, "K *rest m"]) -> Float[Array, "R *rest m"]:
+        """U times the leading axis."""
+        return self._mix(elemental, self.transform, self.pattern)
+
+    def lift(self, internal: Float[Array, "R *rest m"]) -> Float[Array, "K *rest m"]:
+        """Uᵀ times the leading axis (2.5)."""
+        if self.transform is None:
+            return internal
+        pattern = self.pattern and tuple(zip(*self.pattern, strict=True))
+        return self._mix(internal, self.transform.swapaxes(0, 1), pattern)
+
+    def restrict(self, x: Float[Array, " n"]) -> Vectors:
+        """The internal variables Uᵢx (2.3)."""
+        return self.combine(self.gather(x))
+
+    def magnitudes(self, x: Float[Array, " n"]) -> Vectors:
+        """|Uᵢ||x|, to which the rounding error in the internal variables is proportional."""
+        size = None if self.transform is None else abs(self.transform)
+        return self._mix(abs(self.gather(x)), size, self.pattern)
+
+    def expand(self, matrices: Matrices) -> Float[Array, "K K m"]:
+        """The element matrices in elemental variables, UᵀHU (2.6)."""
+        return self.lift(self.lift(matrices).swapaxes(0, 1))
+
+    def expand_diagonal(self, matrices: Matrices) -> Float[Array, "K m"]:
+        """The diagonal of `expand`, without the K² entries."""
+        if self.transform is None:
+            return _blocks.diagonal(matrices)
+        columns = self.lift(_blocks.identity(self.internal, jnp.ones(1, matrices.dtype)))
+        return _blocks.dot(self.lift(matrices).swapaxes(0, 1), columns.swapaxes(0, 1))
+
+    def _mix(self, a: Array, matrix: Array | None, pattern: Any) -> Array:
+        if matrix is None:
+            return a
+        rows, columns = matrix.shape[:2]
+        by_node = a.reshape(columns, self.width, *a.shape[1:])
+        if pattern is not None:
+            zero = jnp.zeros_like(by_node[0] * matrix[0, 0])
+            terms = [
+                [matrix[i, j] * by_node[j] for j in range(columns) if pattern[i][j]] or [zero]
+                for i in range(rows)
+            ]
+            mixed = jnp.stack([_blocks.add_up(row) for row in terms])
+        else:
+            mixed = jnp.einsum("ijm,j...m->i...m", matrix, by_node)
+        return mixed.reshape(rows * self.width, *mixed.shape[2:])
+
+
+def assemble(
+    incidences: Sequence[Incidence], parts: Sequence[Float[Array, "K m"]], size: int
+) -> Float[Array, " n"]:
+    """Add what each element contributes to each of its variables."""
+    result = jnp.zeros(size, parts[0].dtype)
+    for incidence, part in zip(incidences, parts, strict=True):
+        result = result.at[incidence.variables].add(
+            part, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+    return result
+
+
+def _fold_repeats(nodes: Int[np.ndarray, "k m"], transform: Any) -> Any:
+    """Where an element reads a node twice, move the later columns of its U into the first."""
+    k, m = nodes.shape
+    if k <= _blocks.UNROLL:
+        repeats = any((nodes[:j] == nodes[j]).any() for j in range(1, k))
+    else:
+        repeats = (np.diff(np.sort(nodes, axis=0), axis=0) == 0).any()
+    if not repeats:
+        return transform
+    keys = (nodes + np.arange(m) * (int(nodes.max()) + 1)).ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    target = first[inverse]
+    transform = np.eye(k)[..., None] if transform is None else transform
+    r = len(transform)
+    if isinstance(transform, np.ndarray):
+        columns = np.broadcast_to(transform, (r, k, m)).reshape(r, -1)
+        return np.stack([np.bincount(target, row, k * m) for row in columns]).reshape(r, k, m)
+    columns = jnp.broadcast_to(transform, (r, k, m)).reshape(r, -1)
+    return jnp.zeros_like(columns).at[:, target].add(columns).reshape(r, k, m)
