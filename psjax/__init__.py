@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from ._minimize import minimize
     from ._multifrontal import ldl
     from ._problem import Problem
-    from ._result import Result, Status
+    from ._result import Result
+    from ._status import Status
 
 __version__ = "0.1.0"
 
@@ -36,7 +37,8 @@ _HOMES = {
     "_minimize": ["minimize"],
     "_multifrontal": ["ldl"],
     "_problem": ["Problem"],
-    "_result": ["Result", "Status"],
+    "_result": ["Result"],
+    "_status": ["Status"],
 }
 
 

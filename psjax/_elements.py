@@ -198,13 +198,15 @@ def tracing_advice(error: Exception, argument: str) -> str:
 
 
 def _refuse_reads_past_the_end(jaxpr: Any, label: str) -> None:
-    """JAX reads y[k] as y[k − 1] in silence. It shows as a slice that starts too late."""
-    y = jaxpr.invars[-len(jaxpr.invars) :][0]
+    """JAX reads y[k] as y[k − 1] in silence. It shows as a slice from a constant, late start."""
+    y, constants = jaxpr.invars[0], {}
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is y:
+        if equation.primitive.name == "select_n":  # the choice between i and i + k
+            constants[id(equation.outvars[0])] = getattr(equation.invars[1], "val", 0)
+        elif equation.primitive.name == "dynamic_slice" and equation.invars[0] is y:
             for start, length in zip(equation.invars[1:], y.aval.shape, strict=True):
-                if getattr(start, "val", 0) >= length:
+                if (index := constants.get(id(start), getattr(start, "val", 0))) >= length:
                     raise ValueError(
-                        f"{label}: the function reads index {int(start.val)} of y, "
+                        f"{label}: the function reads index {int(index)} of y, "
                         f"which has shape {y.aval.shape}"
                     )

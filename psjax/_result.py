@@ -1,0 +1,99 @@
+"""What `minimize` returns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ._hessian import PartitionedHessian
+from ._iteration import State
+from ._problem import Problem
+from ._status import MESSAGES, RUNNING, Status
+from ._tracing import holds_tracers
+
+
+class _Record(eqx.Module):
+    """Fields can be read as items too, as in SciPy's results."""
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.keys():
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys()
+
+    def keys(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+
+
+class Stats(_Record):
+    """The work of a run. The last three fields are filled in by direct calls only."""
+
+    cg_iterations: Any
+    factorizations: Any
+    positive_definite: Any
+    negative_curvature: Any
+    singular: Any
+    fill_ratio: Any = None
+    seconds: dict[str, float] | None = None
+    solver: str = eqx.field(static=True, default="")
+
+
+class Result(_Record):
+    """The last accepted point of a run, and how the run went.
+
+    It is a pytree. Inside a JAX transformation its fields are JAX arrays and it has no history.
+    """
+
+    x: Any
+    fun: Any
+    jac: Any
+    projected_gradient: Any
+    success: Any
+    status: Any
+    nit: Any
+    nfev: Any
+    njev: Any
+    stats: Stats
+    hessian: PartitionedHessian | None = None
+    history: Any = None
+    _remark: str = eqx.field(static=True, default="")
+
+    @property
+    def message(self) -> Any:
+        """What `status` means and what to try next: a sentence, or an array of them for a batch."""
+        if holds_tracers(self.status):
+            raise TypeError("a traced result has no message yet; read it outside the transformation")
+        sentences = np.array([MESSAGES[status] + self._remark for status in Status], dtype=object)
+        return sentences[np.asarray(self.status)]
+
+    def keys(self) -> list[str]:
+        return [*super().keys(), "message"]
+
+    def __repr__(self) -> str:
+        names = ["success", "status", "fun", "projected_gradient", "x", "nit", "nfev", "njev"]
+        names = names if holds_tracers(self.status) else ["message", *names]
+        with np.printoptions(threshold=8, edgeitems=3):
+            lines = [f"{name:>18}: {self[name]}".replace("\n", "\n" + 20 * " ") for name in names]
+        return "\n".join(lines + [f"{'solver':>18}: {self.stats.solver}"] * bool(self.stats.solver))
+
+
+def result_of(problem: Problem, state: State) -> Result:
+    """A run that is still going has met its iteration limit."""
+    point, counts = state.point, state.counts
+    status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
+    return Result(
+        x=point.x.reshape(problem.shape),
+        fun=point.fun,
+        jac=point.gradient.reshape(problem.shape),
+        projected_gradient=state.latest.projected_gradient,
+        success=status == Status.CONVERGED.value,
+        status=status,
+        nit=state.nit,
+        nfev=counts.evaluations,
+        njev=counts.gradients,
+        stats=Stats(*counts[2:]),
+    )

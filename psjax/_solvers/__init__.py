@@ -1,0 +1,1 @@
+"""Solvers for the quadratic model on the free variables: sections 4 and 5 of the report."""

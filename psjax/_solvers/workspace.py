@@ -1,0 +1,124 @@
+"""The host's memory of analyses and factors.
+
+Callbacks are pure functions of the arrays that they are given, so they are safe under any JAX
+transformation and after a restart. A workspace only saves them from repeating work: it is found by
+comparing those arrays with the ones that it was made for.
+"""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._hessian import PartitionedHessian, coordinates
+
+if TYPE_CHECKING:
+    from .._multifrontal import Analysis, Factor
+
+# Workspaces of solves inside `jit` live on, for the next call. This many are kept.
+_KEPT = 4
+
+
+class Pattern(NamedTuple):
+    """What an analysis depends on: each group's variables, and which variables are not fixed."""
+
+    variables: tuple[Int[Any, "K m"], ...]
+    movable: Bool[Any, " n"]
+
+    @staticmethod
+    def of(hessian: PartitionedHessian, movable: Any) -> "Pattern":
+        return Pattern(tuple(incidence.variables for incidence in hessian._incidences), movable)
+
+
+class System(NamedTuple):
+    """What a factor depends on besides."""
+
+    entries: Float[Any, " entries"]
+    free: Bool[Any, " n"]
+    shift: Float[Any, " n"]
+
+
+class Workspace:
+    """One pattern's analysis and latest factor, with the time spent on them."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = Pattern(tuple(map(np.array, pattern.variables)), np.array(pattern.movable))
+        self.lock = threading.RLock()
+        self.seconds = {"analysis": 0.0, "factorization": 0.0}
+        self.latest: Factor | None = None
+        self._analysis: Analysis | None = None
+        self._system: System | None = None
+
+    @property
+    def analysis(self) -> "Analysis":
+        if self._analysis is None:
+            from .._multifrontal import analyse  # Runs that never factor do not wait for Numba.
+
+            with self._timing("analysis"):
+                variables, movable = self.pattern
+                rows, columns = coordinates(variables)
+                self._analysis = analyse(len(movable), rows, columns, keep=movable)
+        return self._analysis
+
+    def factor(self, system: System, pivoting: bool) -> "Factor | None":
+        """The factor of a system. Without pivoting it is None unless the system is definite."""
+        analysis = self.analysis
+        with self._timing("factorization"):
+            if self._system is not None and all(map(np.array_equal, system, self._system)):
+                return self.latest
+            values, free, shift = self._remember(system)
+            old, self.latest = self.latest, None
+            if pivoting:
+                del old
+                self.latest = analysis.factor(values, free=free, shift=shift)
+            else:
+                self.latest = analysis.factor_definite(values, free=free, shift=shift, recycle=old)
+            if self.latest is None:
+                self._system = None
+            return self.latest
+
+    def _remember(self, system: System) -> System:
+        entries, free, shift = system
+        self._system = System(np.array(entries, float), np.array(free), np.array(shift, float))
+        return self._system
+
+    @contextlib.contextmanager
+    def _timing(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[phase] += time.perf_counter() - start
+
+    def _serves(self, pattern: Pattern) -> bool:
+        ours, theirs = ([p.movable, *p.variables] for p in (self.pattern, pattern))
+        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+_workspaces: list[Workspace] = []
+_lock = threading.Lock()
+
+
+def take(pattern: Pattern) -> Workspace | None:
+    """Remove a pattern's workspace from those kept, so that its memory goes with the result."""
+    with _lock:
+        return _pop(pattern)
+
+
+@contextlib.contextmanager
+def workspace(pattern: Pattern) -> Iterator[Workspace]:
+    """The pattern's workspace, for this thread alone."""
+    with _lock:
+        found = _pop(pattern) or Workspace(pattern)
+        _workspaces[:] = [found, *_workspaces[: _KEPT - 1]]
+    with found.lock:
+        yield found
+
+
+def _pop(pattern: Pattern) -> Workspace | None:
+    for i, candidate in enumerate(_workspaces):
+        if candidate._serves(pattern):
+            return _workspaces.pop(i)
+    return None

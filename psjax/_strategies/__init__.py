@@ -1,0 +1,1 @@
+"""Globalizations: the report's trust region, and damping element by element."""

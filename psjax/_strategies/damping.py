@@ -1,0 +1,196 @@
+"""The default globalization: each element is damped by the error of its own model.
+
+docs/algorithms.md states the method in full, and why it converges.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .. import _blocks
+from .._blocks import Scalars
+from .._counts import Counts, tally
+from .._problem import Point, Problem, Scalar, Vector
+from .._solvers.interface import Solver
+from .._tracing import select
+from . import faces, line_search, stopping
+from .interface import Iterate, Line, Model, Proposal, Strategy, Trial
+
+# An element's damping falls by this factor an iteration, unless its error holds it up.
+_DECAY = 0.3
+# The radius is only a safeguard. It starts at this multiple of the size of x, and stays this many
+# times longer than the last step.
+_FIRST_RADIUS, _ROOM_TO_GROW = 10.0, 4.0
+# The share τ of each element's nonconvexity that is damped away starts from the least value when a
+# solve finds the model indefinite, and moves by the factor. At the most every element is convex.
+_LEAST_SHARE, _SHARE_FACTOR, _MOST_SHARE = 1 / 16, 4.0, 1.25
+_GIVE_UP_SHARE = 300.0
+# The Newton-like step is kept if it has this share of the Cauchy step's model decrease.
+_CAUCHY_SHARE = 0.1
+# Bounds are made soft after this many iterations of creeping, if the active set is this deep.
+_CREEPING_ITERATIONS, _LEAST_DEPTH = 2, 8.0
+
+
+class Control(NamedTuple):
+    radius: Scalar
+    damping: tuple[Scalars, ...]  # σᵢ
+    nonconvexity: tuple[Scalars, ...]  # δᵢ = max(0, −λ_min(Hᵢ))
+    share: Scalar  # τ
+    releasing: Int[Array, ""]  # variables on a bound that the gradient pulls away from it
+    creeping: Int[Array, ""]
+    stiffness: Scalar  # of the bounds in the next iteration's first round
+    progress: stopping.Progress
+
+
+class ElementDamping(Strategy):
+    def starting_scales(self, problem: Problem, point: Point) -> tuple[tuple[Scalars, ...], Counts]:
+        """Each element's curvature along a short feasible step, for one more gradient."""
+        x = point.x
+        wish = jnp.finfo(x.dtype).eps ** (1 / 3) * (abs(x) + abs(x).mean() + ~x.any()) * _scatter(x)
+        down, up = problem._room(x)
+        nearby = problem._evaluate(problem._move(x, jnp.where((wish < down) | (wish > up), -wish, wish)))
+        scales = []
+        for s, old, new in zip(problem._restrict(nearby.x - x), point.gradients, nearby.gradients, strict=True):
+            scale = jnp.sqrt(_blocks.dot(new - old, new - old) / _blocks.dot(s, s))
+            scales.append(jnp.where(jnp.isfinite(scale), scale, 0))
+        return tuple(scales), Counts(gradients=1)
+
+    def init(self, at: Iterate) -> Control:
+        x, nonconvexity = at.point.x, _nonconvexity(at)
+        return Control(
+            radius=_FIRST_RADIUS * jnp.maximum(abs(x).max(), 1),
+            damping=tuple(map(jnp.zeros_like, nonconvexity)),
+            nonconvexity=nonconvexity,
+            share=jnp.zeros((), x.dtype),
+            releasing=_bound_counts(at)[1],
+            creeping=jnp.int32(0),
+            stiffness=jnp.asarray(faces.HARD, x.dtype),
+            progress=stopping.begin(at, nonconvexity),
+        )
+
+    def model(self, at: Iterate) -> Model:
+        """The quadratic model with max(σᵢ, τδᵢ)·I added to each element."""
+        control, g = at.control, at.point.gradient
+        share, probing = jnp.minimum(control.share, _MOST_SHARE), control.progress.probing
+        pairs = zip(control.damping, control.nonconvexity, strict=True)
+        hessian = at.hessian._damped([jnp.maximum(s, share * d) * ~probing for s, d in pairs])
+        diagonal, precision = hessian._diagonal(), jnp.finfo(g.dtype)
+        # A relative shift at rounding level makes a semidefinite model definite. It grows only if
+        # that fails with every element convex. A probe is to ignore curvature below √ε.
+        relative = jnp.where(probing, precision.eps**0.5, 8 * precision.eps * jnp.maximum(control.share, 1) ** 8)
+        # A variable with little curvature of its own gets enough to keep it within the radius.
+        least = jnp.maximum(abs(g) / control.radius, precision.tiny**0.25)
+        shift = jnp.maximum(relative * abs(diagonal), least - abs(diagonal))
+        return Model(g, hessian, shift, diagonal + shift, *at.problem._room(at.point.x))
+
+    def cauchy_point(self, model: Model) -> Line:
+        """The model's minimizer on the segment to the projected, diagonally scaled gradient step."""
+        line = model.along(jnp.clip(-model.gradient / faces.positive_scale(model), model.lower, model.upper))
+        length = jnp.where(line.curvature > -line.slope, -line.slope / line.curvature, 1)
+        return Line(length * line.step, length * line.slope, length**2 * line.curvature)
+
+    def subproblem(
+        self, at: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
+    ) -> Proposal:
+        """Minimize the model over the box, damping more for as long as it proves indefinite."""
+        control, probing = at.control, at.control.progress.probing
+        forcing = jnp.where(probing, 1e-3, jnp.minimum(0.1, jnp.sqrt(control.progress.criticality)))
+        probe = _scatter(model.gradient) * jnp.sqrt(faces.positive_scale(model))
+        task = faces.Task(solver, at.movable, at.problem._bounded, forcing, at.gtol / 4, probe, probing)
+        convex_elements = ~jnp.array([d.any() for d in control.nonconvexity]).any()
+
+        def attempt(carry: tuple) -> tuple:
+            _, model, share, _, _, memory, counts = carry
+            rounds = faces.minimize_on_box(model, task, control.stiffness, memory)
+            again = ~rounds.convex & ~probing & (share < _GIVE_UP_SHARE)
+            raised = jnp.maximum(_SHARE_FACTOR * share, jnp.where(convex_elements, _SHARE_FACTOR, _LEAST_SHARE))
+            share = jnp.where(again, raised, share)
+            revised = at._replace(control=control._replace(share=share))
+            model = jax.lax.cond(again, lambda: self.model(revised), lambda: model)
+            return again, model, share, rounds.best, rounds.ray, rounds.memory, tally(counts, rounds.counts)
+
+        first = jnp.array(True), model, control.share, cauchy, cauchy.step, memory, tally()
+        _, model, share, line, ray, memory, counts = jax.lax.while_loop(lambda c: c[0], attempt, first)
+        line = select((line.change() <= _CAUCHY_SHARE * cauchy.change()) & (line.slope < 0), line, cauchy)
+        if at.exact:
+            line = jax.lax.cond(probing, lambda: _escape(at, model, ray), lambda: line)
+        return Proposal(line, control._replace(share=share), memory, counts)
+
+    def try_step(self, at: Iterate, line: Line) -> Trial:
+        longest = abs(line.step).max()
+        first = jnp.where(line.change() < 0, jnp.minimum(1, at.control.radius / longest), 0)
+        search = line_search.search(at, line, first)
+        best = search.best
+        step = best.point.x - at.point.x
+        # Leaving a stationary point is worth it only if f falls faster than the tolerance allows.
+        worthwhile = ~at.control.progress.probing | (-best.change > at.gtol * jnp.linalg.norm(step))
+        return Trial(
+            accepted=search.found & worthwhile,
+            point=best.point,
+            steps=at.problem._restrict(step),
+            length=abs(step).max(),
+            ratio=best.change / line.change(best.length),
+            counts=Counts(evaluations=search.evaluations, gradients=search.evaluations),
+            details=search,
+        )
+
+    def revise(self, at: Iterate, trial: Trial) -> Control:
+        control, search = at.control, trial.details
+        groups = zip(control.damping, search.best.excess, search.undefined, at.hessian._matrices, strict=True)
+        damping = []
+        for sigma, excess, undefined, matrices in groups:
+            # An element that was pushed out of its domain gets at least its own stiffness again.
+            wall = jnp.where(undefined, 2 * sigma + _blocks.norm(matrices), 0)
+            excess = jnp.where(jnp.isfinite(excess), excess, 0)
+            damping.append(jnp.maximum(jnp.maximum(_DECAY * sigma, excess), wall))
+        kept = jnp.where(search.backtracked, control.radius / 2, control.radius)
+        radius = jnp.where(trial.accepted, jnp.maximum(kept, _ROOM_TO_GROW * trial.length), trial.length / 2)
+        share = jnp.where(control.share > _LEAST_SHARE, control.share / _SHARE_FACTOR, 0)
+        nonconvexity = _nonconvexity(at)
+
+        held, releasing = _bound_counts(at)
+        depth = held / jnp.maximum(releasing, 1)
+        creeps = (releasing > 0) & (2 * releasing >= control.releasing) & (depth > _LEAST_DEPTH)
+        creeping = jnp.where(creeps & (control.stiffness >= faces.HARD), control.creeping + 1, 0)
+        stiffness = jnp.where(creeping >= _CREEPING_ITERATIONS, 1 / depth**2, faces.HARD).astype(radius.dtype)
+        progress = stopping.update(at, trial, nonconvexity)
+        return Control(radius, tuple(damping), nonconvexity, share, releasing, creeping, stiffness, progress)
+
+    def status(self, at: Iterate) -> Int[Array, ""]:
+        return at.control.progress.status
+
+    def suspect(self, control: Control) -> tuple[int, int] | None:
+        worst = [np.max(sigma, initial=0) for sigma in control.damping]
+        group = int(np.argmax(worst))
+        return (group, int(np.argmax(control.damping[group]))) if worst[group] > 0 else None
+
+
+def _nonconvexity(at: Iterate) -> tuple[Scalars, ...]:
+    return tuple(map(_blocks.nonconvexity, at.hessian._matrices))
+
+
+def _bound_counts(at: Iterate) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """How many movable variables are on a bound, and how many of those want to leave it."""
+    (lower, upper), x, g = at.problem._box, at.point.x, at.point.gradient
+    low, high = (x == lower) & at.movable, (x == upper) & at.movable
+    leaving: Bool[Array, " n"] = (low & (g < 0)) | (high & (g > 0))
+    return (low | high).sum(dtype=jnp.int32), leaving.sum(dtype=jnp.int32)
+
+
+def _escape(at: Iterate, model: Model, ray: Vector) -> Line:
+    """The better of the two ways along a ray, if the box leaves it its negative curvature."""
+    ray *= jnp.maximum(abs(at.point.x).max(), 1) / jnp.maximum(abs(ray).max(), jnp.finfo(ray.dtype).tiny)
+    one, other = (model.along(jnp.clip(way, model.lower, model.upper)) for way in (ray, -ray))
+    line = select(one.change() <= other.change(), one, other)
+    return select(line.curvature < 0, line, jax.tree.map(jnp.zeros_like, line))
+
+
+def _scatter(like: Vector) -> Vector:
+    """A fixed vector with entries of size ½ to 1, in no pattern that a problem would share."""
+    h = (jnp.arange(1, len(like) + 1, dtype=jnp.uint32) * np.uint32(2654435761)) ^ np.uint32(0x9E3779B9)
+    h = (h ^ (h >> 15)) * np.uint32(2246822519)
+    u = (h >> 8).astype(like.dtype) / 2**24
+    return jnp.where(u < 0.5, u - 1, u)
