@@ -51,6 +51,7 @@ class Entry:
         source: "given" if a published statement confirms it; "inferred" if its chaining or start
             was chosen to fit the report's counts; "stand-in" if the original is unknown.
         sizes: Its valid n. `str` gives the rule, and `.around(n)` the valid sizes next to n.
+        minimum: A function from n to the least value known, or to None.
         starts: How many starts it has.
     """
 
@@ -59,7 +60,7 @@ class Entry:
     summary: str
     sizes: Sizes
     _define: Callable[[int], Definition] = dataclasses.field(repr=False)
-    _minimum: Callable[[int], float | None] = dataclasses.field(repr=False, default=lambda n: 0.0)
+    minimum: Callable[[int], float | None] = dataclasses.field(repr=False, default=lambda n: 0.0)
     starts: int = 1
 
     @property
@@ -160,4 +161,4 @@ def load(number_or_name: int | str, n: int, start: int = 1) -> Instance:
     require_memory(_BYTES_PER_VARIABLE * n, f"{entry.name} at n = {n:,}", "Use a smaller n.")
     problem, *starts = entry._define(n)
     x0 = np.clip(starts[start - 1], np.asarray(problem.lower), np.asarray(problem.upper))
-    return Instance(problem, x0, entry._minimum(n), entry.name, entry.number, entry.source)
+    return Instance(problem, x0, entry.minimum(n), entry.name, entry.number, entry.source)
