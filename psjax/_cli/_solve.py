@@ -1,0 +1,56 @@
+"""`psjax solve`."""
+
+import argparse
+
+import numpy as np
+from rich.table import Table
+from rich.text import Text
+
+from .._minimize import minimize
+from .._result import Result
+from ._arguments import given
+from ._exit import Exit
+from ._output import show
+from ._sources import cases_of
+
+_OPTIONS = "hessian", "solver", "preset", "gtol", "max_iterations", "time_limit", "progress"
+
+
+def run(arguments: argparse.Namespace) -> Exit:
+    if arguments.save and (arguments.save.is_dir() or not arguments.save.parent.is_dir()):
+        raise ValueError(f"--save needs a file in a folder that exists, not {arguments.save}")
+    (case,) = cases_of(arguments.problem, arguments.n and [arguments.n], [arguments.start])
+    problem, x0 = case.build()
+    result = minimize(problem, x0, **given(arguments, *_OPTIONS))
+    if arguments.save:
+        with arguments.save.open("wb") as file:
+            np.save(file, result.x)
+    show(f"{problem}\n")
+    show(Text(result.message, style="bold green" if result.success else "bold yellow"))
+    show(_summary(result, case.minimum))
+    if str(result.status) == "interrupted":
+        return Exit.INTERRUPTED
+    return Exit.SUCCESS if result.success else Exit.FAILED
+
+
+def _summary(result: Result, minimum: float | None) -> Table:
+    stats, seconds = result.stats, result.stats.seconds
+    assert seconds is not None
+    known = "" if minimum is None else f" (least known: {minimum:.12g})"
+    rows = {
+        "status": str(result.status),
+        "f": f"{result.fun:.12g}{known}",
+        "projected gradient": f"{result.projected_gradient:.2e}",
+        "iterations": f"{result.nit:,}",
+        "evaluations": f"{result.nfev:,} of f, {result.njev:,} of the gradient",
+        "solver": stats.solver,
+    }
+    if stats.cg_iterations:
+        rows["CG steps"] = f"{stats.cg_iterations:,}"
+    if stats.factorizations:
+        rows["factorizations"] = f"{stats.factorizations:,}, fill ratio {stats.fill_ratio:.2f}"
+    rows["time"] = f"{seconds['solve']:.3f} s, and {seconds['compile']:.1f} s to compile"
+    table = Table.grid(padding=(0, 2))
+    for name, value in rows.items():
+        table.add_row(Text(f"  {name}", style="dim"), Text(value))
+    return table
