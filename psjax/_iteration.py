@@ -86,7 +86,7 @@ def init(
     """The state at the projection of x0. `matrices` has a group's warm start, or None."""
     point = problem._evaluate(problem._project(x0))
     scales, scaling = method.strategy.starting_scales(problem, point)
-    starts = zip(method.models, _elements(problem, point), scales, matrices, strict=True)
+    starts = zip(method.models, _elements(problem, method, point), scales, matrices, strict=True)
     hessian = problem._partitioned(
         [_finite(model.init(at, scale) if warm is None else warm) for model, at, scale, warm in starts]
     )
@@ -111,7 +111,7 @@ def _move(at: Iterate, method: Method, trial: Trial) -> Iterate:
     """Go to the trial point if it was accepted, and update the element matrices there."""
 
     def accept() -> tuple[Point, tuple[Matrices, ...]]:
-        elements = _elements(at.problem, trial.point)
+        elements = _elements(at.problem, method, trial.point)
         groups = zip(
             method.models, at.hessian._matrices, elements, trial.steps, at.point.gradients, strict=True
         )
@@ -124,9 +124,9 @@ def _move(at: Iterate, method: Method, trial: Trial) -> Iterate:
     return at._replace(point=point, hessian=at.hessian._with(matrices))
 
 
-def _elements(problem: Problem, point: Point) -> list[Elements]:
+def _elements(problem: Problem, method: Method, point: Point) -> list[Elements]:
     pairs = zip(point.gradients, problem.groups, strict=True)
-    return [Elements(gradients, group, point.x, problem._box) for gradients, group in pairs]
+    return [Elements(gradients, group, point.x, problem._box, method.strategy.scales_updates) for gradients, group in pairs]
 
 
 def _finite(matrices: Matrices) -> Matrices:

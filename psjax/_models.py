@@ -30,6 +30,7 @@ class Elements(eqx.Module):
     _group: ElementGroup
     _x: Float[Array, " n"]
     _box: tuple[Float[Array, " n"], Float[Array, " n"]]
+    _scaled: bool = eqx.field(static=True)
 
     @property
     def variables(self) -> Vectors:
@@ -82,7 +83,12 @@ class SecantUpdate(HessianModel):
         """One element's new matrix. Where it is not finite, as for s = 0, the old one is kept."""
 
     def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
-        corrected = jax.vmap(self.correct, in_axes=-1, out_axes=-1)(matrices, s, y)
+        # The default method measures each element in its own unit of curvature, which makes
+        # thresholds such as the report's 10⁸ relative. The formulas are the same in any unit.
+        unit = 1.0
+        if elements._scaled:
+            unit = _blocks.norm(matrices) + jnp.sqrt(_blocks.dot(y, y) / _blocks.dot(s, s))
+        corrected = unit * jax.vmap(self.correct, -1, -1)(matrices / unit, s, y / unit)
         return jnp.where(jnp.isfinite(_blocks.norm(corrected)), corrected, matrices)
 
 
@@ -108,7 +114,9 @@ def _has_curvature(s: Vector, y: Vector) -> Array:
 
 
 def _bfgs(b: Matrix, s: Vector, y: Vector) -> Matrix:
+    # The update cannot raise the rank, so an element that seemed linear needs a fresh start.
+    fresh = jnp.eye(len(s), dtype=s.dtype) * _blocks.dot(y, y) / _blocks.dot(y, s)
+    b = jnp.where(_blocks.dot(s, _blocks.apply(b, s)) > 0, b, fresh)
     bs = _blocks.apply(b, s)
     sbs = _blocks.dot(s, bs)
-    forgotten = jnp.where(sbs != 0, _blocks.outer(bs, bs) / sbs, 0)
-    return b - forgotten + _blocks.outer(y, y) / _blocks.dot(y, s)
+    return b - _blocks.outer(bs, bs) / sbs + _blocks.outer(y, y) / _blocks.dot(y, s)

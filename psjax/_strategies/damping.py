@@ -3,7 +3,7 @@
 docs/algorithms.md states the method in full, and why it converges.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class Control(NamedTuple):
 
 
 class ElementDamping(Strategy):
+    scales_updates: ClassVar[bool] = True
+
     def starting_scales(self, problem: Problem, point: Point) -> tuple[tuple[Scalars, ...], Counts]:
         """Each element's curvature along a short feasible step, for one more gradient."""
         x = point.x
@@ -83,7 +85,7 @@ class ElementDamping(Strategy):
         relative = jnp.where(probing, precision.eps**0.5, 8 * precision.eps * jnp.maximum(control.share, 1) ** 8)
         # A variable with little curvature of its own gets enough to keep it within the radius.
         least = jnp.maximum(abs(g) / control.radius, precision.tiny**0.25)
-        shift = jnp.maximum(relative * abs(diagonal), least - abs(diagonal))
+        shift = jnp.maximum(relative * (abs(diagonal) + _doubt(at)), least - abs(diagonal))
         return Model(g, hessian, shift, diagonal + shift, *at.problem._room(at.point.x))
 
     def cauchy_point(self, model: Model) -> Line:
@@ -98,7 +100,7 @@ class ElementDamping(Strategy):
         """Minimize the model over the box, damping more for as long as it proves indefinite."""
         control, probing = at.control, at.control.progress.probing
         forcing = jnp.where(probing, 1e-3, jnp.minimum(0.1, jnp.sqrt(control.progress.criticality)))
-        probe = _scatter(model.gradient) * jnp.sqrt(faces.positive_scale(model))
+        probe = _scatter(model.gradient) * jnp.sqrt(_doubt(at))
         task = faces.Task(solver, at.movable, at.problem._bounded, forcing, at.gtol / 4, probe, probing)
         convex_elements = ~jnp.array([d.any() for d in control.nonconvexity]).any()
 
@@ -170,6 +172,17 @@ class ElementDamping(Strategy):
 
 def _nonconvexity(at: Iterate) -> tuple[Scalars, ...]:
     return tuple(map(_blocks.nonconvexity, at.hessian._matrices))
+
+
+def _doubt(at: Iterate) -> Vector:
+    """During a probe, how much nonconvexity each variable's elements have; otherwise zero."""
+
+    def assembled() -> Vector:
+        pairs = zip(at.hessian._matrices, at.control.nonconvexity, strict=True)
+        return at.hessian._with([_blocks.identity(len(h), d) for h, d in pairs])._diagonal()
+
+    zero = jnp.zeros_like(at.point.x)
+    return jax.lax.cond(at.control.progress.probing, assembled, lambda: zero) if at.exact else zero
 
 
 def _bound_counts(at: Iterate) -> tuple[Int[Array, ""], Int[Array, ""]]:

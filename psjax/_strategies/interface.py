@@ -1,7 +1,7 @@
 """The parts of an iteration that differ between the report's method and the default."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -98,6 +98,8 @@ class Trial(NamedTuple):
 
 class Strategy(eqx.Module):
     """A globalization. What it adapts between iterations is its control, which has a `radius`."""
+
+    scales_updates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def starting_scales(self, problem: Problem, point: Point) -> tuple[tuple[Scalars, ...], Counts]:

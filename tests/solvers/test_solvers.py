@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from random_problems import convex, derivatives, draw, wavy
+
+from psjax._method import compose
+from psjax._solvers import callback
+from psjax._solvers.interface import Subproblem, Wanted
+from psjax._tracing import Packed
+
+SOLVERS = ["cg", "pcg", "multifrontal", "auto"]
+
+
+@jax.jit
+def _solve(solver, subproblem, memory):
+    return solver.unpack().solve(subproblem, memory)
+
+
+def solve(name, subproblem, memory=None):
+    solver = compose(solver=name).solver
+    memory = solver.init(subproblem.hessian) if memory is None else memory
+    return _solve(Packed(solver), subproblem, memory)
+
+
+def subproblem_of(seed, fn, wanted=Wanted.ONE_RAY, shift=0.01):
+    """A subproblem, and its matrix and gradient on the free variables."""
+    problem, f, x = draw(seed, "shared transform", fn=fn, width=2, nodes=12)
+    rng = np.random.default_rng(seed)
+    free, shift = rng.random(x.size) < 0.8, np.full(x.size, shift)
+    dense = derivatives(f, x)[2] + np.diag(shift)
+    g = np.where(free, rng.normal(size=x.size), 0)
+    movable, wanted = np.ones(x.size, bool), np.int32(wanted)
+    fields = shift, np.diag(dense), g, free, np.float64(1e-12), None, movable, wanted
+    return Subproblem(problem.hessian(x), *fields), dense[np.ix_(free, free)], g[free]
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@settings(max_examples=15)
+@given(seed=st.integers(0, 10**6))
+def test_a_convex_subproblem_gives_the_newton_step(x64, name, seed):
+    subproblem, dense, g = subproblem_of(seed, convex)
+    direction, _ = solve(name, subproblem)
+    assert direction.convex
+    assert_allclose(direction.step[subproblem.free], -np.linalg.solve(dense, g), atol=1e-9)
+    assert not direction.step[~subproblem.free].any()
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@settings(max_examples=15)
+@given(seed=st.integers(0, 10**6), wanted=st.sampled_from([Wanted.ONE_RAY, Wanted.WIDE_RAY]))
+def test_an_indefinite_subproblem_gives_a_ray(x64, name, seed, wanted):
+    subproblem, dense, _ = subproblem_of(seed, wavy, wanted, shift=-0.6)
+    direction, _ = solve(name, subproblem)
+    ray = np.asarray(direction.ray)[subproblem.free]
+    assert np.linalg.eigvalsh(dense)[0] < 0
+    assert not direction.convex
+    assert ray @ dense @ ray < 0
+
+
+def test_successive_rays_cycle_through_the_negative_eigenvalues(x64):
+    subproblem, dense, _ = subproblem_of(3, wavy, shift=-0.6)
+    negative = int((np.linalg.eigvalsh(dense) < 0).sum())
+    rays, memory = [], None
+    for _ in range(negative + 1):
+        direction, memory = solve("multifrontal", subproblem, memory)
+        rays.append(np.asarray(direction.ray))
+    assert negative > 1
+    assert np.linalg.matrix_rank(np.array(rays)) == negative
+    assert_array_equal(rays[-1], rays[0])
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_callbacks_keep_every_bit(x64, monkeypatch, in_place):
+    if not in_place:
+        monkeypatch.setattr(callback, "buffer_callback", None)
+    x = 1 + np.arange(200_000) * 2.0**-50
+
+    def third(v, keep):
+        return v / 3 * keep, v[1], len(v)
+
+    def call(v):
+        return callback.on_host(third, (v, v[0], jnp.int32(0)), v + 0, v > 0)
+
+    vector, scalar, count = jax.jit(call)(x)
+    assert_array_equal(vector, x / 3)
+    assert (scalar, count) == (x[1], len(x))

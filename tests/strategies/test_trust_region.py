@@ -1,0 +1,70 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import psjax
+
+
+def sbmin(problem, x0, **options):
+    return psjax.minimize(problem, x0, preset="sbmin", **options)
+
+
+@pytest.mark.parametrize(
+    ("number", "solver", "iterations", "gradients", "systems"),
+    [
+        (8, "multifrontal", 1, 2, 1),
+        (17, "cg", 7, 8, 29),
+        (22, "cg", 6, 7, 8),
+        (33, "cg", 11, 12, 25),
+        (61, "multifrontal", 11, 12, 10),
+    ],
+)
+def test_counts_of_table_1(number, solver, iterations, gradients, systems):
+    case = psjax.problems.load(number, 100)
+    result = sbmin(case.problem, case.x0, solver=solver)
+    assert result.success
+    assert (result.nit, result.nfev, result.njev) == (iterations, iterations + 1, gradients)
+    assert result.stats.cg_iterations + result.stats.positive_definite == systems
+
+
+def test_surface_follows_the_radius_rule_and_fills_as_in_table_1():
+    case = psjax.problems.load(11, 100)
+    result = sbmin(case.problem, case.x0, solver="multifrontal")
+    rows = result.history
+    assert abs(result.nit - 15) <= 2
+    assert 1.5 < result.stats.fill_ratio <= 1.15 * 1.89
+    start = np.clip(case.x0, case.problem.lower, case.problem.upper)
+    radii = np.r_[0.1 * case.problem.projected_gradient(start), rows.radius]
+    factors = np.select([rows.ratio <= 0.25, rows.ratio < 0.75], [10**-0.5, 1], 10**0.5)
+    assert_allclose(radii[1:], factors * radii[:-1])
+    assert (rows.accepted == (rows.ratio > 0.25)).all()
+    assert (rows.step <= radii[:-1] * (1 + 1e-12)).all()
+
+
+def quadratic(y, data):
+    matrix, vector = data
+    return y @ matrix @ y / 2 + jnp.dot(vector, y)
+
+
+def on_a_box(matrix, vector):
+    data = np.array(matrix, float), np.array(vector, float)
+    return psjax.Problem([psjax.ElementGroup(quadratic, [[0, 1, 2]], args=data)], 3, -50, 50)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "vector", "minimum", "counter"),
+    [
+        (np.diag([1, 30, -0.01]), [1, 1, 0.1], -0.5 - 1 / 60 - 17.5, "negative_curvature"),
+        (np.diag([1, 30, 0]), [1, 1, 0], -0.5 - 1 / 60, "singular"),
+        (np.diag([1, 30, 0]), [1, 1, 0.1], -0.5 - 1 / 60 - 5, "singular"),
+    ],
+    ids=["indefinite", "singular and consistent", "singular and inconsistent"],
+)
+def test_the_cases_of_the_direct_step(matrix, vector, minimum, counter):
+    result = sbmin(on_a_box(matrix, vector), np.zeros(3), solver="multifrontal")
+    stats = result.stats
+    assert result.success
+    assert result.fun == pytest.approx(minimum)
+    assert stats[counter] > 0
+    assert stats.factorizations == stats.positive_definite + stats.negative_curvature + stats.singular
