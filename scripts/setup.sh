@@ -1,0 +1,61 @@
+# Sourced by the other scripts. It sets $root and $venv, and defines `install_psjax`.
+#
+#   PYTHON      the interpreter that a new environment is made with
+#   PSJAX_VENV  where the environment is (default: .venv in the checkout)
+
+set -euo pipefail
+
+root=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd)
+venv=${PSJAX_VENV:-$root/.venv}
+[[ $venv == /* ]] || venv=$PWD/$venv
+
+fail() {
+    echo "psjax: error: $*" >&2
+    exit 2
+}
+
+is_recent() {
+    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
+}
+
+find_python() {
+    local candidate candidates=(python3 python python3.14 python3.13 python3.12 python3.11)
+    [[ -z ${PYTHON:-} ]] || candidates=("$PYTHON")
+    for candidate in "${candidates[@]}"; do
+        if is_recent "$candidate"; then
+            echo "$candidate"
+            return
+        fi
+    done
+    local found
+    found=$("${candidates[0]}" --version 2>&1) || found="not found"
+    fail "Python 3.11 or later is needed, and ${candidates[0]} is $found. Set PYTHON to one."
+}
+
+make_environment() {
+    local python
+    if [[ ! -x $venv/bin/python || ! -x $venv/bin/pip ]]; then
+        python=$(find_python) || exit
+        echo "Making a virtual environment in $venv" >&2
+        "$python" -m venv "$venv" >&2 ||
+            fail "$python could not make $venv. On Debian and Ubuntu, install python3-venv."
+    fi
+    is_recent "$venv/bin/python" ||
+        fail "$venv needs a working Python 3.11 or later. Remove it, or set PSJAX_VENV."
+}
+
+# install_psjax [extra]: install this checkout, editable, unless that was done with this
+# pyproject.toml. Messages go to stderr, so that a command's own output can be piped.
+install_psjax() {
+    local extra=${1:-} wanted stamp
+    make_environment
+    wanted="$root $(cksum <"$root/pyproject.toml")"
+    stamp=$venv/.psjax-installed${extra:+-$extra}
+    # The stamp without an extra also says which checkout the environment points to.
+    if [[ $(cat "$stamp" "$venv/.psjax-installed" 2>/dev/null) != "$wanted"$'\n'"$wanted" ]]; then
+        echo "Installing psjax${extra:+ and its $extra tools}; the first time takes a while" >&2
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+            --editable "$root${extra:+[$extra]}" >&2 || fail "pip could not install psjax."
+        echo "$wanted" | tee "$stamp" >"$venv/.psjax-installed"
+    fi
+}
