@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ._elements import ElementGroup
     from ._hessian import PartitionedHessian
     from ._minimize import minimize
-    from ._multifrontal import ldl
+    from ._ldl import ldl, ldl_analysis
     from ._problem import Problem
     from ._result import Result
     from ._status import Status
@@ -26,6 +26,7 @@ __all__ = [
     "Result",
     "Status",
     "ldl",
+    "ldl_analysis",
     "minimize",
     "problems",
     "study",
@@ -35,7 +36,7 @@ _HOMES = {
     "_elements": ["ElementGroup"],
     "_hessian": ["PartitionedHessian"],
     "_minimize": ["minimize"],
-    "_multifrontal": ["ldl"],
+    "_ldl": ["ldl", "ldl_analysis"],
     "_problem": ["Problem"],
     "_result": ["Result"],
     "_status": ["Status"],

@@ -52,7 +52,7 @@ class PartitionedHessian(eqx.Module):
         """The diagonal of H, as a vector."""
         return run_in_precision(_diagonal, self, self._matrices[0][:0])
 
-    def triplets(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    def _triplets(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         """The size, rows, columns and values of one triangle of every element, for `ldl`."""
         rows, columns = coordinates([np.asarray(each.variables) for each in self._incidences])
         return self._size, rows, columns, run_in_precision(_entries, self, 0.0)
@@ -61,7 +61,7 @@ class PartitionedHessian(eqx.Module):
         """H assembled, with a stored entry wherever an element could put one."""
         import scipy.sparse
 
-        _, rows, columns, values = self.triplets()
+        _, rows, columns, values = self._triplets()
         off = rows != columns
         mirrored = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
         return scipy.sparse.coo_array((np.r_[values, values[off]], mirrored), self.shape).tocsr()

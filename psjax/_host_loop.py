@@ -30,7 +30,10 @@ _SECONDS_PER_CALL = 0.1
 
 _COLUMN_TYPES = dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int)
 HISTORY = np.dtype(
-    [(name, (_COLUMN_TYPES | {"accepted": bool}).get(name, float)) for name in (*Row._fields, "seconds")]
+    [
+        (name, (_COLUMN_TYPES | {"accepted": bool}).get(name, float))
+        for name in (*Row._fields, "seconds")
+    ]
 )
 
 
@@ -79,7 +82,11 @@ class Run:
         self.problem, self.method, self.limits = problem, method, limits
         self.history = [np.zeros(0, HISTORY)]
         self.state: State
-        self._arguments = with_dtype(problem, np.dtype(float)), Packed(method), np.float64(limits.gtol)
+        self._arguments = (
+            with_dtype(problem, np.dtype(float)),
+            Packed(method),
+            np.float64(limits.gtol),
+        )
         self._started, self._compiling = started, 0.0
 
     @property
@@ -112,7 +119,7 @@ class Run:
 
     def result(self, status: Status, space: workspace.Workspace | None) -> Result:
         state = jax.tree.map(np.asarray, self.state)
-        result = jax.tree.map(_plain, result_of(self.problem, state))
+        result = jax.tree.map(_plain, result_of(self.problem, state, np.int32(status)))
         factor = space and space.latest
         fill_ratio = float(factor.fill_ratio) if factor else np.nan
         phases = {"analysis": 0.0, "factorization": 0.0} if space is None else space.seconds
@@ -125,8 +132,9 @@ class Run:
         return dataclasses.replace(
             result,
             status=status,
-            success=status == Status.CONVERGED,
-            stats=dataclasses.replace(result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver),
+            stats=dataclasses.replace(
+                result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver
+            ),
             hessian=self.problem._partitioned(state.matrices),
             history=np.concatenate(self.history).view(np.recarray),
             _remark=f" The model is worst for {where}." if where else "",

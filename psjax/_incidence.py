@@ -35,7 +35,9 @@ class Incidence(eqx.Module):
         """From a user's checked indices and (r, k) or (m, r, k) transform."""
         nodes = np.ascontiguousarray(indices.T, dtype=np.int32)
         if transform is not None:
-            transform = transform[..., None] if transform.ndim == 2 else transform.transpose(1, 2, 0)
+            transform = (
+                transform[..., None] if transform.ndim == 2 else transform.transpose(1, 2, 0)
+            )
         transform = _fold_repeats(nodes, transform)
         if transform is None or transform.shape[0] * transform.shape[1] > _UNROLLED_ENTRIES:
             return Incidence(nodes, transform, None)  # pyright: ignore[reportArgumentType]

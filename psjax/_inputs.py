@@ -148,7 +148,9 @@ def _bound(value: Any, missing: float, name: str, shape: tuple[int, ...]) -> Any
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if value is None or isinstance(value, list | tuple):
-        value = jax.tree.map(lambda x: missing if x is None else x, value, is_leaf=lambda x: x is None)
+        value = jax.tree.map(
+            lambda x: missing if x is None else x, value, is_leaf=lambda x: x is None
+        )
     array = real_array(value, name)
     try:
         return (jnp if holds_tracers(array) else np).broadcast_to(array, shape)

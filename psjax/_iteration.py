@@ -72,7 +72,9 @@ def step(problem: Problem, method: Method, gtol: Scalar, state: State) -> State:
     row = _row(at, counts, state.nit + 1, trial.length, trial.ratio, trial.accepted)
     # A look for negative curvature that finds none evaluates nothing, and is no iteration.
     row = select(trial.counts.evaluations > 0, row, state.latest)
-    status = jnp.where(_has_diverged(at.point, state.horizon), Status.UNBOUNDED.value, strategy.status(at))
+    status = jnp.where(
+        _has_diverged(at.point, state.horizon), Status.UNBOUNDED.value, strategy.status(at)
+    )
     return _state(at, proposal.memory, counts, status, row, state.horizon)
 
 
@@ -88,7 +90,10 @@ def init(
     scales, scaling = method.strategy.starting_scales(problem, point)
     starts = zip(method.models, _elements(problem, method, point), scales, matrices, strict=True)
     hessian = problem._partitioned(
-        [_finite(model.init(at, scale) if warm is None else warm) for model, at, scale, warm in starts]
+        [
+            _finite(model.init(at, scale) if warm is None else warm)
+            for model, at, scale, warm in starts
+        ]
     )
     at = Iterate(problem, point, hessian, None, gtol, method.exact)
     at = at._replace(control=method.strategy.init(at))
@@ -113,7 +118,12 @@ def _move(at: Iterate, method: Method, trial: Trial) -> Iterate:
     def accept() -> tuple[Point, tuple[Matrices, ...]]:
         elements = _elements(at.problem, method, trial.point)
         groups = zip(
-            method.models, at.hessian._matrices, elements, trial.steps, at.point.gradients, strict=True
+            method.models,
+            at.hessian._matrices,
+            elements,
+            trial.steps,
+            at.point.gradients,
+            strict=True,
         )
         return trial.point, tuple(
             _finite(model.update(matrices, new, s, new.gradients - old))
@@ -126,7 +136,10 @@ def _move(at: Iterate, method: Method, trial: Trial) -> Iterate:
 
 def _elements(problem: Problem, method: Method, point: Point) -> list[Elements]:
     pairs = zip(point.gradients, problem.groups, strict=True)
-    return [Elements(gradients, group, point.x, problem._box, method.strategy.scales_updates) for gradients, group in pairs]
+    return [
+        Elements(gradients, group, point.x, problem._box, method.strategy.scales_updates)
+        for gradients, group in pairs
+    ]
 
 
 def _finite(matrices: Matrices) -> Matrices:
@@ -138,14 +151,21 @@ def _has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, "
     return (point.fun < horizon[0]) | (abs(point.x).max() > horizon[1])
 
 
-def _row(at: Iterate, counts: Counts, nit: Array, length: Array, ratio: Array, accepted: Array) -> Row:
+def _row(
+    at: Iterate, counts: Counts, nit: Array, length: Array, ratio: Array, accepted: Array
+) -> Row:
     norm = at.problem._projected_gradient(at.point)
     work = counts.cg_iterations, counts.factorizations, counts.evaluations
     return Row(nit, at.point.fun, norm, at.control.radius, length, ratio, accepted, *work)
 
 
 def _state(
-    at: Iterate, memory: PyTree, counts: Counts, status: Array, row: Row, horizon: tuple[Array, Array]
+    at: Iterate,
+    memory: PyTree,
+    counts: Counts,
+    status: Array,
+    row: Row,
+    horizon: tuple[Array, Array],
 ) -> State:
     status = status.astype(jnp.int32)
     return State(at.point, at.hessian._matrices, at.control, memory, counts, status, row, horizon)

@@ -53,7 +53,9 @@ def compose(
     """Look up each choice, and fit it to the problem if there is one."""
     strategy = ElementDamping() if preset is None else _look_up("preset", preset, PRESETS, Strategy)
     solver = _look_up("solver", solver, SOLVERS, Solver)
-    models = tuple(_look_up("hessian", each, MODELS, HessianModel) for each in _per_group(hessian, problem))
+    models = tuple(
+        _look_up("hessian", each, MODELS, HessianModel) for each in _per_group(hessian, problem)
+    )
     return Method(models, solver if problem is None else solver._suited_to(problem), strategy)
 
 

@@ -69,12 +69,16 @@ def minimize(
     method = compose(hessian, solver, preset, problem)
     matrices = _warm_matrices(problem, method, x0)
     with jax.enable_x64(True):
-        return solve_on_host(Run(problem, method, limits, started), x.astype(float), matrices, progress)
+        return solve_on_host(
+            Run(problem, method, limits, started), x.astype(float), matrices, progress
+        )
 
 
 def _checked_limits(gtol: Any, max_iterations: Any, time_limit: Any, callback: Any) -> Limits:
     numeric = {"gtol": gtol, "max_iterations": max_iterations}
-    for name, value in (numeric | ({} if time_limit is None else {"time_limit": time_limit})).items():
+    for name, value in (
+        numeric | ({} if time_limit is None else {"time_limit": time_limit})
+    ).items():
         if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or np.ndim(value):
             raise TypeError(f"{name} must be a number, not {value!r}")
         if not float(value) >= 0:

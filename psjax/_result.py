@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from ._hessian import PartitionedHessian
 from ._iteration import State
 from ._problem import Problem
-from ._status import MESSAGES, RUNNING, Status
+from ._status import MESSAGES, Status
 from ._tracing import holds_tracers
 
 
@@ -66,7 +65,9 @@ class Result(_Record):
     def message(self) -> Any:
         """What `status` means and what to try next: a sentence, or an array of them for a batch."""
         if holds_tracers(self.status):
-            raise TypeError("a traced result has no message yet; read it outside the transformation")
+            raise TypeError(
+                "a traced result has no message yet; read it outside the transformation"
+            )
         sentences = np.array([MESSAGES[status] + self._remark for status in Status], dtype=object)
         return sentences[np.asarray(self.status)]
 
@@ -81,10 +82,8 @@ class Result(_Record):
         return "\n".join(lines + [f"{'solver':>18}: {self.stats.solver}"] * bool(self.stats.solver))
 
 
-def result_of(problem: Problem, state: State) -> Result:
-    """A run that is still going has met its iteration limit."""
+def result_of(problem: Problem, state: State, status: Any) -> Result:
     point, counts = state.point, state.counts
-    status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
     return Result(
         x=point.x.reshape(problem.shape),
         fun=point.fun,

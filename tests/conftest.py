@@ -1,4 +1,5 @@
 import os
+import sys
 
 # The tests compile hundreds of programs and run each for milliseconds.
 os.environ["XLA_FLAGS"] = " ".join(
@@ -20,3 +21,11 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """A few hundred compiled solvers would exhaust the memory maps of a process."""
+    yield
+    if "jax" in sys.modules:
+        sys.modules["jax"].clear_caches()

@@ -38,7 +38,9 @@ evaluated = []
 
 def element(y, data):
     number, constant = data
-    jax.debug.callback(lambda words: evaluated.append(np.array(words).view(float).ravel()), as_words(y))
+    jax.debug.callback(
+        lambda words: evaluated.append(np.array(words).view(float).ravel()), as_words(y)
+    )
     return constant + jax.lax.switch(number, list(FORMULAS.values()), y[0], y[1])
 
 

@@ -58,7 +58,13 @@ def test_the_result_and_its_history():
     assert rows.nit.tolist() == list(range(1, result.nit + 1))
     assert rows.nfev[-1] == result.nfev
     assert (np.diff(rows.fun) <= 1e-12).all() and (np.diff(rows.seconds) >= 0).all()
-    assert set(result.stats.seconds) == {"compile", "analysis", "factorization", "iteration", "solve"}
+    assert set(result.stats.seconds) == {
+        "compile",
+        "analysis",
+        "factorization",
+        "iteration",
+        "solve",
+    }
     assert "Converged" in repr(result)
     assert not jax.config.jax_enable_x64
 

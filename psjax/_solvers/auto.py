@@ -25,7 +25,12 @@ from .workspace import Pattern, workspace
 
 # Nanoseconds on a two-core x86-64 machine. Only their ratios matter.
 _CG_FIXED, _CG_PER_VARIABLE, _CG_PER_READ, _CG_PER_PRODUCT = 3e3, 4.0, 2.0, 0.4
-_FACTOR_FIXED, _FACTOR_PER_ELEMENT_ENTRY, _FACTOR_PER_ENTRY, _FACTOR_PER_OPERATION = 2e5, 8.0, 8.0, 0.03
+_FACTOR_FIXED, _FACTOR_PER_ELEMENT_ENTRY, _FACTOR_PER_ENTRY, _FACTOR_PER_OPERATION = (
+    2e5,
+    8.0,
+    8.0,
+    0.03,
+)
 _ANALYSIS_FIXED, _ANALYSIS_PER_ELEMENT_ENTRY = 1e6, 60.0
 # After losing to the factorization, CG sits out this many solves, and that many times more each
 # time that it loses again.
@@ -51,21 +56,27 @@ class Auto(Solver):
         analysis = _ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * hessian._entry_count()
         zero, one = jnp.int32(0), jnp.int32(1)
         allowance = jnp.float32(analysis / _cg_cost(hessian))
-        return Ledger(jnp.float32(np.nan), allowance, zero, one, zero, zero, Multifrontal().init(hessian))
+        return Ledger(
+            jnp.float32(np.nan), allowance, zero, one, zero, zero, Multifrontal().init(hessian)
+        )
 
     def solve(self, subproblem: Subproblem, memory: Ledger) -> tuple[Direction, Ledger]:
         krylov, ledger = _try_cg(subproblem, memory)
 
         def factor(carry: tuple[Direction, Array]) -> tuple[Direction, Array]:
             direction, place = Multifrontal().solve(subproblem, carry[1])
-            return direction._replace(counts=tally(direction.counts, Counts(cg_iterations=krylov.iterations))), place
+            return direction._replace(
+                counts=tally(direction.counts, Counts(cg_iterations=krylov.iterations))
+            ), place
 
         direct = ~krylov.finished & (krylov.iterations < cg.most_iterations(subproblem))
         iterative = krylov.direction._replace(counts=tally(krylov.direction.counts))
         direction, place = when(direct, factor, (iterative, ledger.direct))
 
         lost = direct & (ledger.wait == 0)
-        patience = jnp.where(lost, ledger.patience * _BACKOFF, jnp.where(direct, ledger.patience, 1))
+        patience = jnp.where(
+            lost, ledger.patience * _BACKOFF, jnp.where(direct, ledger.patience, 1)
+        )
         return direction, ledger._replace(
             wait=jnp.where(lost, patience, jnp.maximum(ledger.wait - 1, 0)),
             patience=patience,
@@ -89,7 +100,11 @@ class Auto(Solver):
         )
 
     def _suited_to(self, problem: Problem) -> Solver:
-        return self if fits(assembly_memory(problem)) else _OnlyCG(Diagonal(), "a factorization would not fit in memory")
+        return (
+            self
+            if fits(assembly_memory(problem))
+            else _OnlyCG(Diagonal(), "a factorization would not fit in memory")
+        )
 
 
 class _OnlyCG(cg.ConjugateGradient):
@@ -123,12 +138,19 @@ def _try_cg(subproblem: Subproblem, ledger: Ledger) -> tuple[cg.Krylov, Ledger]:
 
 
 def _cg_cost(hessian: PartitionedHessian) -> float:
-    return _CG_FIXED + _CG_PER_VARIABLE * hessian.shape[0] + sum(
-        u.count * (_CG_PER_READ * u.elemental + _CG_PER_PRODUCT * u.internal**2) for u in hessian._incidences
+    return (
+        _CG_FIXED
+        + _CG_PER_VARIABLE * hessian.shape[0]
+        + sum(
+            u.count * (_CG_PER_READ * u.elemental + _CG_PER_PRODUCT * u.internal**2)
+            for u in hessian._incidences
+        )
     )
 
 
-def _factor_cost(hessian: PartitionedHessian, entries: Array | int, operations: Array | int) -> Array | float:
+def _factor_cost(
+    hessian: PartitionedHessian, entries: Array | int, operations: Array | int
+) -> Array | float:
     assembly = _FACTOR_FIXED + _FACTOR_PER_ELEMENT_ENTRY * hessian._entry_count()
     return assembly + _FACTOR_PER_ENTRY * entries + _FACTOR_PER_OPERATION * operations
 

@@ -71,7 +71,9 @@ def most_iterations(subproblem: Subproblem) -> int:
 def start(subproblem: Subproblem) -> Krylov:
     residual, zero = subproblem.gradient, jnp.zeros_like(subproblem.gradient)
     finished = ~(jnp.linalg.norm(residual) > subproblem.tolerance)
-    return Krylov(zero, residual, zero, jnp.ones_like(zero[0]), jnp.int32(0), jnp.array(True), finished)
+    return Krylov(
+        zero, residual, zero, jnp.ones_like(zero[0]), jnp.int32(0), jnp.array(True), finished
+    )
 
 
 def iterate(

@@ -73,7 +73,7 @@ def require_factor_fits(problem: Problem) -> None:
     pattern = problem_pattern(problem)
     if not holds_tracers(pattern):
         with workspace(pattern) as space:
-            require_memory(space.analysis.memory, "the factorization", alternative)
+            space.analysis._require_memory()
 
 
 def _direct_step(
@@ -93,6 +93,6 @@ def _direct_step(
             return factor.negative_curvature(place), _INDEFINITE, place + 1
         if negative:
             return factor.negative_curvature(range(negative)), _INDEFINITE, 0
-        if zero and (descent := factor.null_descent(g)) is not None:  # (5.10)
+        if zero and (descent := factor._null_descent(g)) is not None:  # (5.10)
             return descent, _UNBOUNDED, 0
         return -factor.solve(g, refine=False), _SINGULAR if zero else _DEFINITE, 0

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from .._hessian import PartitionedHessian, coordinates
 
 if TYPE_CHECKING:
-    from .._multifrontal import Analysis, Factor
+    from .._ldl import Analysis, Factor
 
 # Workspaces of solves inside `jit` live on, for the next call. This many are kept.
 _KEPT = 4
@@ -56,7 +56,7 @@ class Workspace:
     @property
     def analysis(self) -> "Analysis":
         if self._analysis is None:
-            from .._multifrontal import analyse  # Runs that never factor do not wait for Numba.
+            from .._ldl import analyse  # Runs that never factor do not wait for Numba.
 
             with self._timing("analysis"):
                 variables, movable = self.pattern
@@ -71,12 +71,9 @@ class Workspace:
             if self._system is not None and all(map(np.array_equal, system, self._system)):
                 return self.latest
             values, free, shift = self._remember(system)
-            old, self.latest = self.latest, None
-            if pivoting:
-                del old
-                self.latest = analysis.factor(values, free=free, shift=shift)
-            else:
-                self.latest = analysis.factor_definite(values, free=free, shift=shift, recycle=old)
+            self.latest = None  # Its storage is then used again.
+            factorize = analysis._factor if pivoting else analysis._factor_definite
+            self.latest = factorize(values, free, shift)
             if self.latest is None:
                 self._system = None
             return self.latest

@@ -66,7 +66,9 @@ def _bin_entries(
     return leaving, crossing
 
 
-def _long_elements(incidence: Incidence, matrices: Array, d: Array, ranks: Array, ends: Vector) -> tuple[Array, ...]:
+def _long_elements(
+    incidence: Incidence, matrices: Array, d: Array, ranks: Array, ends: Vector
+) -> tuple[Array, ...]:
     """The same sums over an element's later and earlier variables, without its K² entries."""
     order = jnp.argsort(ranks, axis=0)
     ranks = jnp.take_along_axis(ranks, order, axis=0)

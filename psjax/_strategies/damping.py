@@ -53,9 +53,13 @@ class ElementDamping(Strategy):
         x = point.x
         wish = jnp.finfo(x.dtype).eps ** (1 / 3) * (abs(x) + abs(x).mean() + ~x.any()) * _scatter(x)
         down, up = problem._room(x)
-        nearby = problem._evaluate(problem._move(x, jnp.where((wish < down) | (wish > up), -wish, wish)))
+        nearby = problem._evaluate(
+            problem._move(x, jnp.where((wish < down) | (wish > up), -wish, wish))
+        )
         scales = []
-        for s, old, new in zip(problem._restrict(nearby.x - x), point.gradients, nearby.gradients, strict=True):
+        for s, old, new in zip(
+            problem._restrict(nearby.x - x), point.gradients, nearby.gradients, strict=True
+        ):
             scale = jnp.sqrt(_blocks.dot(new - old, new - old) / _blocks.dot(s, s))
             scales.append(jnp.where(jnp.isfinite(scale), scale, 0))
         return tuple(scales), Counts(gradients=1)
@@ -82,7 +86,9 @@ class ElementDamping(Strategy):
         diagonal, precision = hessian._diagonal(), jnp.finfo(g.dtype)
         # A relative shift at rounding level makes a semidefinite model definite. It grows only if
         # that fails with every element convex. A probe is to ignore curvature below √ε.
-        relative = jnp.where(probing, precision.eps**0.5, 8 * precision.eps * jnp.maximum(control.share, 1) ** 8)
+        relative = jnp.where(
+            probing, precision.eps**0.5, 8 * precision.eps * jnp.maximum(control.share, 1) ** 8
+        )
         # A variable with little curvature of its own gets enough to keep it within the radius.
         least = jnp.maximum(abs(g) / control.radius, precision.tiny**0.25)
         shift = jnp.maximum(relative * (abs(diagonal) + _doubt(at)), least - abs(diagonal))
@@ -90,7 +96,9 @@ class ElementDamping(Strategy):
 
     def cauchy_point(self, model: Model) -> Line:
         """The model's minimizer on the segment to the projected, diagonally scaled gradient step."""
-        line = model.along(jnp.clip(-model.gradient / faces.positive_scale(model), model.lower, model.upper))
+        line = model.along(
+            jnp.clip(-model.gradient / faces.positive_scale(model), model.lower, model.upper)
+        )
         length = jnp.where(line.curvature > -line.slope, -line.slope / line.curvature, 1)
         return Line(length * line.step, length * line.slope, length**2 * line.curvature)
 
@@ -101,22 +109,38 @@ class ElementDamping(Strategy):
         control, probing = at.control, at.control.progress.probing
         forcing = jnp.where(probing, 1e-3, jnp.minimum(0.1, jnp.sqrt(control.progress.criticality)))
         probe = _scatter(model.gradient) * jnp.sqrt(_doubt(at))
-        task = faces.Task(solver, at.movable, at.problem._bounded, forcing, at.gtol / 4, probe, probing)
+        task = faces.Task(
+            solver, at.movable, at.problem._bounded, forcing, at.gtol / 4, probe, probing
+        )
         convex_elements = ~jnp.array([d.any() for d in control.nonconvexity]).any()
 
         def attempt(carry: tuple) -> tuple:
             _, model, share, _, _, memory, counts = carry
             rounds = faces.minimize_on_box(model, task, control.stiffness, memory)
             again = ~rounds.convex & ~probing & (share < _GIVE_UP_SHARE)
-            raised = jnp.maximum(_SHARE_FACTOR * share, jnp.where(convex_elements, _SHARE_FACTOR, _LEAST_SHARE))
+            raised = jnp.maximum(
+                _SHARE_FACTOR * share, jnp.where(convex_elements, _SHARE_FACTOR, _LEAST_SHARE)
+            )
             share = jnp.where(again, raised, share)
             revised = at._replace(control=control._replace(share=share))
             model = jax.lax.cond(again, lambda: self.model(revised), lambda: model)
-            return again, model, share, rounds.best, rounds.ray, rounds.memory, tally(counts, rounds.counts)
+            return (
+                again,
+                model,
+                share,
+                rounds.best,
+                rounds.ray,
+                rounds.memory,
+                tally(counts, rounds.counts),
+            )
 
         first = jnp.array(True), model, control.share, cauchy, cauchy.step, memory, tally()
-        _, model, share, line, ray, memory, counts = jax.lax.while_loop(lambda c: c[0], attempt, first)
-        line = select((line.change() <= _CAUCHY_SHARE * cauchy.change()) & (line.slope < 0), line, cauchy)
+        _, model, share, line, ray, memory, counts = jax.lax.while_loop(
+            lambda c: c[0], attempt, first
+        )
+        line = select(
+            (line.change() <= _CAUCHY_SHARE * cauchy.change()) & (line.slope < 0), line, cauchy
+        )
         if at.exact:
             line = jax.lax.cond(probing, lambda: _escape(at, model, ray), lambda: line)
         return Proposal(line, control._replace(share=share), memory, counts)
@@ -141,7 +165,9 @@ class ElementDamping(Strategy):
 
     def revise(self, at: Iterate, trial: Trial) -> Control:
         control, search = at.control, trial.details
-        groups = zip(control.damping, search.best.excess, search.undefined, at.hessian._matrices, strict=True)
+        groups = zip(
+            control.damping, search.best.excess, search.undefined, at.hessian._matrices, strict=True
+        )
         damping = []
         for sigma, excess, undefined, matrices in groups:
             # An element that was pushed out of its domain gets at least its own stiffness again.
@@ -149,7 +175,9 @@ class ElementDamping(Strategy):
             excess = jnp.where(jnp.isfinite(excess), excess, 0)
             damping.append(jnp.maximum(jnp.maximum(_DECAY * sigma, excess), wall))
         kept = jnp.where(search.backtracked, control.radius / 2, control.radius)
-        radius = jnp.where(trial.accepted, jnp.maximum(kept, _ROOM_TO_GROW * trial.length), trial.length / 2)
+        radius = jnp.where(
+            trial.accepted, jnp.maximum(kept, _ROOM_TO_GROW * trial.length), trial.length / 2
+        )
         share = jnp.where(control.share > _LEAST_SHARE, control.share / _SHARE_FACTOR, 0)
         nonconvexity = _nonconvexity(at)
 
@@ -157,9 +185,13 @@ class ElementDamping(Strategy):
         depth = held / jnp.maximum(releasing, 1)
         creeps = (releasing > 0) & (2 * releasing >= control.releasing) & (depth > _LEAST_DEPTH)
         creeping = jnp.where(creeps & (control.stiffness >= faces.HARD), control.creeping + 1, 0)
-        stiffness = jnp.where(creeping >= _CREEPING_ITERATIONS, 1 / depth**2, faces.HARD).astype(radius.dtype)
+        stiffness = jnp.where(creeping >= _CREEPING_ITERATIONS, 1 / depth**2, faces.HARD).astype(
+            radius.dtype
+        )
         progress = stopping.update(at, trial, nonconvexity)
-        return Control(radius, tuple(damping), nonconvexity, share, releasing, creeping, stiffness, progress)
+        return Control(
+            radius, tuple(damping), nonconvexity, share, releasing, creeping, stiffness, progress
+        )
 
     def status(self, at: Iterate) -> Int[Array, ""]:
         return at.control.progress.status
@@ -195,7 +227,9 @@ def _bound_counts(at: Iterate) -> tuple[Int[Array, ""], Int[Array, ""]]:
 
 def _escape(at: Iterate, model: Model, ray: Vector) -> Line:
     """The better of the two ways along a ray, if the box leaves it its negative curvature."""
-    ray *= jnp.maximum(abs(at.point.x).max(), 1) / jnp.maximum(abs(ray).max(), jnp.finfo(ray.dtype).tiny)
+    ray *= jnp.maximum(abs(at.point.x).max(), 1) / jnp.maximum(
+        abs(ray).max(), jnp.finfo(ray.dtype).tiny
+    )
     one, other = (model.along(jnp.clip(way, model.lower, model.upper)) for way in (ray, -ray))
     line = select(one.change() <= other.change(), one, other)
     return select(line.curvature < 0, line, jax.tree.map(jnp.zeros_like, line))
@@ -203,7 +237,9 @@ def _escape(at: Iterate, model: Model, ray: Vector) -> Line:
 
 def _scatter(like: Vector) -> Vector:
     """A fixed vector with entries of size ½ to 1, in no pattern that a problem would share."""
-    h = (jnp.arange(1, len(like) + 1, dtype=jnp.uint32) * np.uint32(2654435761)) ^ np.uint32(0x9E3779B9)
+    h = (jnp.arange(1, len(like) + 1, dtype=jnp.uint32) * np.uint32(2654435761)) ^ np.uint32(
+        0x9E3779B9
+    )
     h = (h ^ (h >> 15)) * np.uint32(2246822519)
     u = (h >> 8).astype(like.dtype) / 2**24
     return jnp.where(u < 0.5, u - 1, u)

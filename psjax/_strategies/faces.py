@@ -67,10 +67,17 @@ def minimize_on_box(model: Model, task: Task, stiffness: Scalar, memory: PyTree)
         held &= ~task.probing | (abs(model.gradient) > task.enough)
         start = jnp.where(task.movable, jnp.where(held & hard, bound, r.step), 0)
         springs = jnp.where(held & ~hard, r.stiffness * scale, 0)
-        return start, slope_at(start) + springs * (start - bound), task.movable & ~(held & hard), springs
+        return (
+            start,
+            slope_at(start) + springs * (start - bound),
+            task.movable & ~(held & hard),
+            springs,
+        )
 
     def solve_round(r: Rounds) -> Rounds:
-        start, slope, free, springs = guess_face(r) if task.bounded else (0.0, model.gradient, task.movable, 0.0)
+        start, slope, free, springs = (
+            guess_face(r) if task.bounded else (0.0, model.gradient, task.movable, 0.0)
+        )
         slope = jnp.where(free, jnp.where(task.probing, task.probe, slope), 0)
         tolerance = jnp.maximum(task.forcing * jnp.linalg.norm(slope), task.enough * ~task.probing)
         wanted = jnp.where(task.probing, Wanted.WIDE_RAY.value, Wanted.VERDICT.value)
@@ -100,8 +107,14 @@ def minimize_on_box(model: Model, task: Task, stiffness: Scalar, memory: PyTree)
         )
 
     origin, zero, no = jnp.zeros_like(scale), jnp.zeros_like(stiffness), jnp.array(False)
-    first = Rounds(origin, Line(origin, zero, zero), origin, stiffness, jnp.int32(0), ~no, no, memory, tally())
-    return jax.lax.while_loop(lambda r: ~r.done, solve_round, first) if task.bounded else solve_round(first)
+    first = Rounds(
+        origin, Line(origin, zero, zero), origin, stiffness, jnp.int32(0), ~no, no, memory, tally()
+    )
+    return (
+        jax.lax.while_loop(lambda r: ~r.done, solve_round, first)
+        if task.bounded
+        else solve_round(first)
+    )
 
 
 def positive_scale(model: Model) -> Vector:

@@ -35,7 +35,9 @@ def begin(at: Iterate, nonconvexity: Sequence[Scalars]) -> Progress:
     stationary = criticality <= at.gtol
     probing = stationary & _may_be_saddle(at, nonconvexity)
     status = jnp.where(stationary & ~probing, Status.CONVERGED.value, RUNNING)
-    return Progress(criticality, criticality, jnp.int32(0), jnp.int32(0), probing, jnp.int32(status))
+    return Progress(
+        criticality, criticality, jnp.int32(0), jnp.int32(0), probing, jnp.int32(status)
+    )
 
 
 def update(at: Iterate, trial: Trial, nonconvexity: Sequence[Scalars]) -> Progress:
@@ -51,9 +53,16 @@ def update(at: Iterate, trial: Trial, nonconvexity: Sequence[Scalars]) -> Progre
     exhausted = (idle >= _PATIENCE) | (failures >= _MOST_FAILURES)
     # The usual measure is enough for a run that cannot quite reach a bound. In single precision
     # the rounding level is the tolerance.
-    passable = (at.problem._projected_gradient(at.point) <= at.gtol) | (at_rounding_level & (x.dtype.itemsize < 8))
+    passable = (at.problem._projected_gradient(at.point) <= at.gtol) | (
+        at_rounding_level & (x.dtype.itemsize < 8)
+    )
     status = jnp.select(
-        [(now.status == Status.CONVERGED.value) | (before.probing & ~trial.accepted), ~exhausted, passable, at_rounding_level],
+        [
+            (now.status == Status.CONVERGED.value) | (before.probing & ~trial.accepted),
+            ~exhausted,
+            passable,
+            at_rounding_level,
+        ],
         [Status.CONVERGED.value, RUNNING, Status.CONVERGED.value, Status.ROUNDING.value],
         Status.STALLED.value,
     )

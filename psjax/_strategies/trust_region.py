@@ -114,4 +114,6 @@ class TrustRegion(Strategy):
         x = at.point.x
         converged = at.problem._projected_gradient(at.point) <= at.gtol
         too_small = at.control.radius < jnp.finfo(x.dtype).eps * jnp.maximum(abs(x).max(), 1)
-        return jnp.select([converged, too_small], [Status.CONVERGED.value, Status.STALLED.value], RUNNING)
+        return jnp.select(
+            [converged, too_small], [Status.CONVERGED.value, Status.STALLED.value], RUNNING
+        )

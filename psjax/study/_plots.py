@@ -88,7 +88,7 @@ def plot_scaling(results: Results, cost: str = "seconds") -> "Figure":
 
 def plot_fill(matrix: Any) -> "Figure":
     """The pattern of a `PartitionedHessian` or symmetric sparse matrix, beside its factor's."""
-    from .._multifrontal import ldl
+    from .._ldl import ldl
 
     factor = ldl(matrix).pattern()
     original = matrix if scipy.sparse.issparse(matrix) else matrix.to_scipy()

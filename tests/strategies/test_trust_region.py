@@ -67,4 +67,6 @@ def test_the_cases_of_the_direct_step(matrix, vector, minimum, counter):
     assert result.success
     assert result.fun == pytest.approx(minimum)
     assert stats[counter] > 0
-    assert stats.factorizations == stats.positive_definite + stats.negative_curvature + stats.singular
+    assert (
+        stats.factorizations == stats.positive_definite + stats.negative_curvature + stats.singular
+    )

@@ -1,0 +1,100 @@
+"""SciPy's BLAS and LAPACK, on column-major blocks inside flat arrays.
+
+A block is (address, leading dimension). The routines are linked by name, which unlike a function
+pointer leaves the callers cacheable. Fortran takes its scalars by address, so each caller owns a
+small array to hold them.
+"""
+
+import ctypes
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.extending import get_cython_function_address
+
+from .compilation import kernel
+
+Block = tuple[int, int]
+
+# Byte offsets into the scalars, which start with the six integers of a call.
+_ONE, _MINUS_ONE, _N, _T, _L, _R = 24, 32, 40, 41, 42, 43
+
+
+def new_scalars() -> np.ndarray:
+    data = bytes(_ONE) + np.array([1.0, -1.0]).tobytes() + b"NTLR"
+    return np.frombuffer(data, np.int32).copy()
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    pointer = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    if numba.config.DISABLE_JIT:  # pyright: ignore[reportAttributeAccessIssue]
+        function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(pointer)
+        return lambda *addresses: function(*map(int, addresses))
+    binding.add_symbol(f"psjax_{name}", pointer)
+    return numba.types.ExternalFunction(f"psjax_{name}", numba.void(*[numba.intp] * arguments))
+
+
+_dgemm = _routine("blas", "dgemm", 13)
+_dsyrk = _routine("blas", "dsyrk", 10)
+_dtrsm = _routine("blas", "dtrsm", 11)
+_dpotrf = _routine("lapack", "dpotrf", 5)
+
+
+@kernel
+def block(a: np.ndarray, start: int, leading: int) -> Block:
+    return np.intp(a.ctypes.data) + 8 * start, np.intp(leading)  # pyright: ignore[reportReturnType]
+
+
+@kernel
+def subtract_product(
+    scalars: np.ndarray, c: Block, a: Block, b: Block, shape: tuple[int, int, int], transposed: bool
+) -> None:
+    """C −= A B, or A Bᵀ. `shape` is the rows and columns of C, and the columns of A."""
+    s = np.intp(scalars.ctypes.data)
+    scalars[0], scalars[1], scalars[2] = shape
+    scalars[3], scalars[4], scalars[5] = a[1], b[1], c[1]
+    op = s + (_T if transposed else _N)
+    _dgemm(
+        s + _N,
+        op,
+        s,
+        s + 4,
+        s + 8,
+        s + _MINUS_ONE,
+        a[0],
+        s + 12,
+        b[0],
+        s + 16,
+        s + _ONE,
+        c[0],
+        s + 20,
+    )
+
+
+@kernel
+def subtract_square(scalars: np.ndarray, c: Block, a: Block, rows: int, columns: int) -> None:
+    """The lower triangle of C −= A Aᵀ, for A of these rows and columns."""
+    s = np.intp(scalars.ctypes.data)
+    scalars[0], scalars[1], scalars[2], scalars[3] = rows, columns, a[1], c[1]
+    _dsyrk(s + _L, s + _N, s, s + 4, s + _MINUS_ONE, a[0], s + 8, s + _ONE, c[0], s + 12)
+
+
+@kernel
+def divide(
+    scalars: np.ndarray, b: Block, lower: Block, rows: int, columns: int, transposed: bool
+) -> None:
+    """B ← B L⁻¹, or B L⁻ᵀ, for B of these rows and columns."""
+    s = np.intp(scalars.ctypes.data)
+    scalars[0], scalars[1], scalars[2], scalars[3] = rows, columns, lower[1], b[1]
+    op = s + (_T if transposed else _N)
+    _dtrsm(s + _R, s + _L, op, s + _N, s, s + 4, s + _ONE, lower[0], s + 8, b[0], s + 12)
+
+
+@kernel
+def cholesky(scalars: np.ndarray, a: Block, size: int) -> bool:
+    """A ← L with L Lᵀ = A, if A is positive definite."""
+    s = np.intp(scalars.ctypes.data)
+    scalars[0], scalars[1] = size, a[1]
+    _dpotrf(s + _L, s, a[0], s + 4, s + 8)
+    return scalars[2] == 0

@@ -1,0 +1,220 @@
+"""`ldl`: users' matrices are checked here, and turned into entries of one triangle."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .analysis import Analysis, analyse
+from .compilation import at, kernel
+from .factor import Factor
+
+# Mirror entries may differ by this share of the geometric mean of their rows' largest entries, in
+# double precision: assembly in another order is enough to cause that.
+_ASYMMETRY = 1e-12
+
+
+def ldl(
+    matrix: Any,
+    *,
+    shift: Any = 0.0,
+    free: Any = None,
+    ordering: Any = "auto",
+    memory_limit: float | None = None,
+) -> Factor:
+    """Factor a sparse symmetric matrix, which may be indefinite or singular, as L D Lᵀ.
+
+    Args:
+        matrix: A `PartitionedHessian`, or a SciPy sparse matrix with both triangles.
+        shift: A number or a vector to add to the diagonal.
+        free: A Boolean mask. Only these rows and columns are factored.
+        ordering: `"auto"`, `"amd"`, `"metis"`, or the variables in the order to eliminate them.
+        memory_limit: Bytes. A larger factor is refused; by default, one larger than the memory.
+    """
+    reader = Reader(matrix)
+    return reader.factor(reader.analyse(ordering, memory_limit), reader.values, shift, free)
+
+
+def ldl_analysis(matrix: Any, *, ordering: Any = "auto") -> Analysis:
+    """Predict the `entries`, `operations` and `memory` of `ldl(matrix)` without factoring."""
+    return Reader(matrix).analyse(ordering, None)
+
+
+class Reader:
+    """The pattern of a first matrix, with which to read the values of later ones."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._stored: tuple[np.ndarray, np.ndarray] | None = None
+        if hasattr(matrix, "_triplets"):
+            self.n, self.rows, self.columns, self.values = _finite_triplets(matrix)
+            return
+        csr = _canonical(matrix)
+        self.n, self._stored = len(csr.indptr) - 1, (csr.indptr.copy(), csr.indices.copy())
+        self.rows, self.columns, self._places = _mirror(*(a.astype(np.int64) for a in self._stored))
+        self.values = self._read(csr, matrix.dtype)
+
+    def analyse(self, ordering: Any, memory_limit: float | None) -> Analysis:
+        return analyse(
+            self.n, self.rows, self.columns, ordering=ordering, memory_limit=memory_limit
+        )
+
+    def factor(self, analysis: Analysis, values: np.ndarray, shift: Any, free: Any) -> Factor:
+        shift, free = np.asarray(shift), np.ones(self.n, bool) if free is None else np.asarray(free)
+        if (
+            shift.shape not in ((), (self.n,))
+            or shift.dtype.kind not in "iuf"
+            or not np.isfinite(shift).all()
+        ):
+            raise ValueError(f"shift must be a finite real number, or {self.n} of them")
+        if free.shape != (self.n,) or free.dtype != bool:
+            raise ValueError(f"free must be a Boolean mask of shape ({self.n},)")
+        factor = analysis._factor(values, free, np.full(self.n, shift, float))
+        factor._reader = self
+        return factor
+
+    def values_of(self, matrix: Any) -> np.ndarray:
+        """The values of a matrix whose nonzeros all lie in the first one's pattern."""
+        if hasattr(matrix, "_triplets"):
+            n, rows, columns, values = _finite_triplets(matrix)
+            if (
+                n == self.n
+                and np.array_equal(rows, self.rows)
+                and np.array_equal(columns, self.columns)
+            ):
+                return values
+            matrix = matrix.to_scipy()
+        if self._is_stored_alike(matrix):
+            return self._read(matrix, matrix.dtype)
+        return self._fit(Reader(matrix))
+
+    def _is_stored_alike(self, matrix: Any) -> bool:
+        compressed = (
+            scipy.sparse.issparse(matrix)
+            and matrix.format in ("csr", "csc")
+            and matrix.dtype.kind == "f"
+        )
+        if not compressed or self._stored is None or matrix.shape != (self.n, self.n):
+            return False
+        return all(map(np.array_equal, self._stored, (matrix.indptr, matrix.indices))) and len(
+            matrix.data
+        ) == len(matrix.indices)
+
+    def _read(self, csr: Any, dtype: np.dtype) -> np.ndarray:
+        data = np.require(csr.data, float, "CW")
+        values, exact = _lower_values(data, self._places)
+        if not np.isfinite(data.sum()):
+            _refuse_not_finite(self.rows, self.columns, values)
+        if not exact:
+            lower, upper = np.where(self._places < 0, 0, data[self._places]).T
+            largest = np.sqrt(abs(csr).max(axis=1).toarray().ravel().astype(float))
+            tolerance = max(_ASYMMETRY, 4 * np.finfo(dtype if dtype.kind == "f" else float).eps)
+            for k in np.flatnonzero(
+                abs(lower - upper) > tolerance * largest[self.rows] * largest[self.columns]
+            )[:1]:
+                i, j = (self.rows[k], self.columns[k])[:: 1 if csr.format == "csr" else -1]
+                raise ValueError(
+                    f"the matrix is not symmetric: entry ({i}, {j}) is {lower[k]} and entry "
+                    f"({j}, {i}) is {upper[k]}. Give both triangles."
+                )
+        return values
+
+    def _fit(self, other: "Reader") -> np.ndarray:
+        if other.n != self.n:
+            raise ValueError(
+                f"refactor needs the same pattern, but the matrix has {other.n} rows, not {self.n}"
+            )
+        ours, theirs = (
+            np.maximum(r.rows, r.columns) * np.int64(self.n) + np.minimum(r.rows, r.columns)
+            for r in (self, other)
+        )
+        keys, first = np.unique(ours, return_index=True)
+        known = np.isin(theirs, keys)
+        for k in np.flatnonzero(~known & (other.values != 0))[:1]:
+            raise ValueError(
+                f"refactor needs the same pattern, but entry ({other.rows[k]}, {other.columns[k]}) "
+                "is not in the one that was analysed. Call ldl again."
+            )
+        values = np.zeros(len(ours))
+        values[first[np.searchsorted(keys, theirs[known])]] = other.values[known]
+        return values
+
+
+def _canonical(matrix: Any) -> Any:
+    """CSR with sorted indices and no duplicates, without touching the user's matrix."""
+    if not scipy.sparse.issparse(matrix):
+        raise TypeError(
+            f"ldl needs a SciPy sparse matrix or a PartitionedHessian, not {type(matrix).__name__}. "
+            "Convert a dense array with scipy.sparse.csr_array."
+        )
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"the matrix is not square: its shape is {matrix.shape}")
+    if matrix.dtype.kind == "c":
+        raise TypeError("the matrix is complex; ldl factors real symmetric matrices")
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix = matrix.copy()
+        matrix.check_format(full_check=True)
+    csr = scipy.sparse.csr_array(matrix.astype(float, copy=False))
+    csr.has_canonical_format = csr.has_sorted_indices = False
+    csr.sum_duplicates()
+    return csr
+
+
+def _finite_triplets(hessian: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    n, rows, columns, values = hessian._triplets()
+    _refuse_not_finite(rows, columns, values)
+    return n, rows, columns, np.array(values, float)
+
+
+def _refuse_not_finite(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    for k in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise ValueError(
+            f"the matrix holds NaN or infinity: entry ({rows[k]}, {columns[k]}) is {values[k]}"
+        )
+
+
+@kernel
+def _mirror(starts: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pair the entries of a canonical CSR matrix with their mirror images.
+
+    Returns each pair's row ≥ column, and its places below and above the diagonal, −1 if missing.
+    """
+    n, count = len(starts) - 1, 0
+    rows, columns = np.empty(len(indices), np.int32), np.empty(len(indices), np.int32)
+    places, unpaired = np.empty((len(indices), 2), np.int64), np.empty(n, np.int64)
+    paired = np.zeros(len(indices), np.bool_)
+    for i in range(n):
+        k = starts[i]
+        while k < starts[i + 1] and indices[k] <= i:
+            j, unpaired[i] = indices[k], k
+            while unpaired[j] < starts[j + 1] and indices[unpaired[j]] < i:
+                unpaired[j] += 1
+            found = unpaired[j] < starts[j + 1] and indices[unpaired[j]] == i
+            rows[count], columns[count], places[count, 0] = i, j, k
+            places[count, 1] = unpaired[j] if found else -1
+            paired[k] = True
+            paired[max(places[count, 1], 0)] |= found
+            count, k = count + 1, k + 1
+        unpaired[i] = k
+    for i in range(n):
+        for k in range(starts[i], starts[i + 1]):
+            if not paired[k]:
+                rows[count], columns[count], places[count, 0], places[count, 1] = (
+                    indices[k],
+                    i,
+                    -1,
+                    k,
+                )
+                count += 1
+    return rows[:count], columns[:count], places[:count]
+
+
+@kernel
+def _lower_values(data: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The mean of each pair, and whether all pairs are equal."""
+    values, exact = np.empty(len(places)), True
+    for k in range(len(places)):
+        lower = data[at(places[k, 0])] if places[k, 0] >= 0 else 0.0
+        upper = data[at(places[k, 1])] if places[k, 1] >= 0 else 0.0
+        values[k] = lower if lower == upper else lower / 2 + upper / 2
+        exact &= lower == upper
+    return values, exact

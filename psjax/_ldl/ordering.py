@@ -1,0 +1,89 @@
+"""Choosing the elimination order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .graph import Graph, induced, is_full_band, twins
+from .minimum_degree import minimum_degree
+from .tree import Tree, tree_of
+
+# A row with more than this many times √n entries is eliminated last, and never looked at by the
+# orderings, which would otherwise take quadratic time.
+_DENSE = 10
+# METIS takes about as long as this many operations of a factorization for each edge. It is tried
+# only if it might save as much.
+_METIS_OPERATIONS_PER_EDGE = 30_000
+
+NAMES = ("auto", "amd", "metis")
+
+
+def choose_order(graph: Graph, ordering: Any) -> tuple[str, Tree]:
+    """The name of the ordering that was used, and its tree."""
+    if not isinstance(ordering, str):
+        return "given", tree_of(graph, _checked_permutation(ordering, graph.size))
+    if (ordering := ordering.lower()) not in NAMES:
+        raise ValueError(
+            f"unknown ordering {ordering!r}; choose from {NAMES}, or give a permutation"
+        )
+    degrees = graph.degrees
+    dense = degrees > max(_DENSE * np.sqrt(graph.size), 16)
+    alone, last = np.flatnonzero(degrees == 0), np.flatnonzero(dense)
+    rest = np.flatnonzero((degrees > 0) & ~dense).astype(np.int32)
+    core = graph if len(rest) == graph.size else induced(graph, rest)
+    if not len(core.neighbours) or (ordering == "auto" and is_full_band(core)):
+        return "natural", tree_of(graph, np.concatenate([alone, rest, last]))
+
+    leaders, member_of, weights = _merge_twins(core)
+    merged = core if len(leaders) == core.size else induced(core, leaders)
+
+    def tree_by(method: Callable[[Graph, np.ndarray], np.ndarray]) -> Tree:
+        order = method(merged, weights)
+        if merged is not core:
+            order = np.argsort(np.argsort(order)[member_of], kind="stable")
+        return tree_of(graph, np.concatenate([alone, rest[order], last]))
+
+    if ordering == "metis":
+        return "metis", tree_by(_nested_dissection)
+    trees = {"amd": tree_by(minimum_degree)}
+    if (
+        ordering == "auto"
+        and trees["amd"].operations > _METIS_OPERATIONS_PER_EDGE * len(merged.neighbours) / 2
+    ):
+        trees["metis"] = tree_by(_nested_dissection)
+    return min(trees.items(), key=lambda item: item[1].operations)
+
+
+def _merge_twins(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One node for each set with the same pattern, each node's set, and the sizes of the sets."""
+    leader = twins(graph)
+    leads = leader == np.arange(graph.size)
+    member_of = (np.cumsum(leads) - 1)[leader]
+    return np.flatnonzero(leads).astype(np.int32), member_of, np.bincount(member_of)
+
+
+def _nested_dissection(graph: Graph, weights: np.ndarray) -> np.ndarray:
+    import pymetis
+
+    if not len(graph.neighbours):
+        return np.arange(graph.size)
+    starts, neighbours, weights = (a.astype(pymetis.zero_copy_dtype()) for a in (*graph, weights))
+    options = pymetis.Options(seed=0, compress=0)
+    order, _ = pymetis.nested_dissection(
+        pymetis.CSRAdjacency(starts, neighbours), vweights=weights, options=options
+    )
+    return np.asarray(order)
+
+
+def _checked_permutation(ordering: Any, n: int) -> np.ndarray:
+    order = np.asarray(ordering)
+    if (
+        order.shape != (n,)
+        or order.dtype.kind not in "iu"
+        or not np.array_equal(np.sort(order), np.arange(n))
+    ):
+        raise ValueError(
+            f"ordering must be one of {NAMES}, or hold each integer from 0 to {n - 1} once"
+        )
+    return order.astype(np.int32)

@@ -1,0 +1,90 @@
+"""Where a factor and the work on it are kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import blas
+from .schedule import Schedule, Task
+
+_RECORD = np.dtype(
+    [(name, np.int64) for name in ("height", "pivots", "delayed", "panel", "rows", "stack")]
+)
+
+
+class Storage(NamedTuple):
+    """L and D. Variables are called by their place in the analysis's order.
+
+    Front f has `records[f].height` rows, listed in `rows` from `.rows` on, pivots first. Its columns
+    of L are a column-major panel in `panels` from `.panel` on; above the diagonal it is undefined.
+    Without pivoting L is the Cholesky factor and D = I. With it L has a unit diagonal, and D has
+    `diagonal[i]` at (i, i) and `coupling[i]` at (i, `partner[i]`).
+    """
+
+    records: np.ndarray
+    panels: np.ndarray
+    rows: np.ndarray
+    diagonal: np.ndarray
+    coupling: np.ndarray
+    partner: np.ndarray
+
+
+class Desk(NamedTuple):
+    """What one task has to itself. `limits` is where its panels, rows and stack start and end."""
+
+    front: np.ndarray
+    scaled: np.ndarray  # L·D, for the columns of the front eliminated so far
+    places: np.ndarray
+    weights: np.ndarray
+    scalars: np.ndarray
+    limits: np.ndarray
+
+
+class Workroom(NamedTuple):
+    """The stack of contributions, each a packed lower triangle, and a desk for each task."""
+
+    stack: np.ndarray
+    desks: list[Desk]
+
+
+def _needs(task: Task, room: int) -> tuple[int, int, int, int]:
+    """Entries, rows, stack and front size. Pages that delayed pivots do not reach cost nothing."""
+    spare = 0 if room == 1 else 16 * room
+    entries, stack = (room * count + spare**2 for count in (task.entries, task.stack))
+    return entries, room * task.rows + spare, stack, int(room**0.5 * task.largest) + spare
+
+
+def bytes_needed(schedule: Schedule, room: int = 1) -> int:
+    needs = [_needs(task, room) for task in schedule.tasks]
+    fronts = sum(len(task.fronts) for task in schedule.tasks)
+    return _RECORD.itemsize * fronts + sum(
+        8 * (entries + stack + size**2) + 4 * rows for entries, rows, stack, size in needs
+    )
+
+
+def new_storage(schedule: Schedule, n: int, room: int) -> Storage:
+    entries, rows, _, _ = np.sum([_needs(task, room) for task in schedule.tasks], axis=0)
+    records = np.empty(sum(len(task.fronts) for task in schedule.tasks), _RECORD).view(np.recarray)
+    return Storage(
+        records, np.empty(entries), np.empty(rows, np.int32), np.ones(n), np.zeros(n), np.arange(n)
+    )
+
+
+def new_workroom(schedule: Schedule, room: int) -> Workroom:
+    desks, starts = [], np.zeros(3, np.int64)
+    for task in schedule.tasks:
+        *counts, size = _needs(task, room)
+        front, scaled = np.empty(size**2), np.empty(size**2 if room > 1 else 0)
+        limits = np.array([starts, starts + counts])
+        desks.append(
+            Desk(
+                front,
+                scaled,
+                np.empty(2 * size, np.int64),
+                np.empty(size),
+                blas.new_scalars(),
+                limits,
+            )
+        )
+        starts = limits[1]
+    return Workroom(np.empty(starts[2]), desks)

@@ -1,0 +1,114 @@
+"""Forward and backward substitution with L, a front at a time.
+
+The right-hand sides are the rows of a row-major (n, count) array, flattened.
+"""
+
+import numpy as np
+
+from . import blas, vectors
+from .compilation import at, kernel
+from .storage import Storage
+
+
+@kernel
+def forward(
+    storage: Storage,
+    members: np.ndarray,
+    x: np.ndarray,
+    count: int,
+    w: np.ndarray,
+    scalars: np.ndarray,
+) -> None:
+    """x ← L⁻¹x over some fronts. `w` holds a front's rows of x."""
+    records, panels, rows = storage.records, storage.panels, storage.rows
+    for f in members:
+        size, pivots, panel = records[f].height, records[f].pivots, records[f].panel
+        _gather(w, x, rows, records[f].rows, size, count)
+        if count == 1:
+            _forward_one(w, panels, panel, size, pivots)
+        elif pivots > 0:
+            solved, rest = blas.block(w, 0, count), blas.block(w, pivots * count, count)
+            blas.divide(scalars, solved, blas.block(panels, panel, size), count, pivots, True)
+            below = blas.block(panels, panel + pivots, size)
+            blas.subtract_product(
+                scalars, rest, solved, below, (count, size - pivots, pivots), True
+            )
+        _scatter(x, w, rows, records[f].rows, size, count)
+
+
+@kernel
+def backward(
+    storage: Storage,
+    members: np.ndarray,
+    x: np.ndarray,
+    count: int,
+    w: np.ndarray,
+    scalars: np.ndarray,
+) -> None:
+    """x ← L⁻ᵀx over some fronts."""
+    records, panels, rows = storage.records, storage.panels, storage.rows
+    for f in members[::-1]:
+        size, pivots, panel = records[f].height, records[f].pivots, records[f].panel
+        _gather(w, x, rows, records[f].rows, size, count)
+        if count == 1:
+            for j in range(pivots - 1, -1, -1):
+                diagonal = panel + j * size + j
+                known = vectors.dot(panels, diagonal + 1, w, j + 1, size - j - 1)
+                w[at(j)] = (w[at(j)] - known) / panels[at(diagonal)]
+        elif pivots > 0:
+            unknown, rest = blas.block(w, 0, count), blas.block(w, pivots * count, count)
+            below = blas.block(panels, panel + pivots, size)
+            blas.subtract_product(
+                scalars, unknown, rest, below, (count, pivots, size - pivots), False
+            )
+            blas.divide(scalars, unknown, blas.block(panels, panel, size), count, pivots, False)
+        _scatter(x, w, rows, records[f].rows, pivots, count)
+
+
+@kernel
+def _forward_one(w: np.ndarray, panels: np.ndarray, panel: int, size: int, pivots: int) -> None:
+    """Columns are applied to the rows below them four at a time."""
+    for j in range(pivots):
+        diagonal, group = panel + j * size + j, j - j % 4
+        w[at(j)] /= panels[at(diagonal)]
+        end = group + 4 if group + 4 <= pivots else size
+        vectors.add(w, j + 1, -w[at(j)], panels, diagonal + 1, end - j - 1)
+        if j % 4 == 3:
+            solved = w[at(j - 3)], w[at(j - 2)], w[at(j - 1)], w[at(j)]
+            vectors.subtract_four(
+                w, end, solved, panels, panel + group * size + end, size, size - end
+            )
+
+
+@kernel
+def _gather(
+    w: np.ndarray, x: np.ndarray, rows: np.ndarray, first: int, size: int, count: int
+) -> None:
+    for i in range(size):
+        if count == 1:
+            w[i] = x[at(rows[at(first + i)])]
+        else:
+            vectors.copy(w, i * count, x, rows[at(first + i)] * count, count)
+
+
+@kernel
+def _scatter(
+    x: np.ndarray, w: np.ndarray, rows: np.ndarray, first: int, size: int, count: int
+) -> None:
+    for i in range(size):
+        if count == 1:
+            x[at(rows[at(first + i)])] = w[i]
+        else:
+            vectors.copy(x, rows[at(first + i)] * count, w, i * count, count)
+
+
+@kernel
+def diagonal_of(storage: Storage) -> np.ndarray:
+    """The diagonal of L."""
+    diagonal = np.empty(len(storage.diagonal))
+    for record in storage.records:
+        for j in range(record.pivots):
+            diagonal[at(storage.rows[at(record.rows + j)])] = storage.panels[
+                at(record.panel + j * record.height + j)
+            ]
+    return diagonal

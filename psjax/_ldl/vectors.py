@@ -1,0 +1,70 @@
+"""Loops over runs of flat arrays, written once so that they are vectorized."""
+
+import numpy as np
+
+from .compilation import at, kernel
+
+
+@kernel
+def clear(a: np.ndarray, start: int, count: int) -> None:
+    for i in range(count):
+        a[at(start + i)] = 0
+
+
+@kernel
+def copy(target: np.ndarray, to: int, source: np.ndarray, start: int, count: int) -> None:
+    for i in range(count):
+        target[at(to + i)] = source[at(start + i)]
+
+
+@kernel
+def scale(a: np.ndarray, start: int, count: int, factor: float) -> None:
+    for i in range(count):
+        a[at(start + i)] *= factor
+
+
+@kernel
+def add(
+    target: np.ndarray, to: int, factor: float, source: np.ndarray, start: int, count: int
+) -> None:
+    for i in range(count):
+        target[at(to + i)] += factor * source[at(start + i)]
+
+
+@kernel
+def subtract_four(
+    target: np.ndarray,
+    to: int,
+    factors: tuple[float, float, float, float],
+    source: np.ndarray,
+    start: int,
+    stride: int,
+    count: int,
+) -> None:
+    """Subtract a combination of four columns, `stride` apart, in one sweep."""
+    a, b, c, d = factors
+    for i in range(count):
+        j = start + i
+        target[at(to + i)] -= (
+            a * source[at(j)]
+            + b * source[at(j + stride)]
+            + c * source[at(j + 2 * stride)]
+            + d * source[at(j + 3 * stride)]
+        )
+
+
+@kernel
+def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[at(a_start + i)] * b[at(b_start + i)]
+    return total
+
+
+@kernel
+def starts_from_counts(counts: np.ndarray) -> np.ndarray:
+    """Where each run starts, and where the last one ends."""
+    starts = np.zeros(len(counts) + 1, np.int64)
+    for i in range(len(counts)):
+        starts[i + 1] = starts[i] + counts[i]
+    return starts

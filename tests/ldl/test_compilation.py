@@ -1,0 +1,58 @@
+"""The kernels in other processes: with bounds checks, without Numba, and without a cache."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+SOLVE = """
+import sys, numpy as np, scipy.sparse as sp, psjax
+rng = np.random.default_rng(0)
+a = sp.random_array((70, 70), density=0.15, rng=rng).toarray()
+for dense in (a @ a.T + np.eye(70), a + a.T):
+    factor, b = psjax.ldl(sp.csr_array(dense)), rng.normal(size=(70, 2))
+    assert np.allclose(factor.solve(b), np.linalg.solve(dense, b))
+    assert factor.inertia.negative == (np.linalg.eigvalsh(dense) < 0).sum()
+assert "jax" not in sys.modules
+"""
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def test_the_property_tests_never_read_out_of_bounds():
+    cache = Path(tempfile.gettempdir()) / f"psjax-bounds-checked-{os.getuid()}"
+    tests = Path(__file__).with_name("test_factor.py")
+    python("-m", "pytest", "-q", str(tests), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(cache))
+
+
+def test_it_runs_without_the_compiler_and_without_jax():
+    assert python("-c", SOLVE, NUMBA_DISABLE_JIT="1").stderr == ""
+
+
+ONE_KERNEL = """
+import numpy as np
+from psjax._ldl.vectors import starts_from_counts
+assert starts_from_counts(np.array([2, 3])).tolist() == [0, 2, 5]
+"""
+
+
+def test_it_says_why_it_waits_only_the_first_time(tmp_path):
+    first, second = (python("-c", ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.stderr.count("compiling the sparse factorization") == 1
+    assert second.stderr == ""
+
+
+def test_it_works_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    settings = {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
+    }
+    for _ in range(2):
+        assert "compiling" in python("-c", ONE_KERNEL, **settings).stderr
