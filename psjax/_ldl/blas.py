@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
 
-from .compilation import kernel
+from .compilation import inlined
 
 Block = tuple[int, int]
 
@@ -41,12 +41,12 @@ _dtrsm = _routine("blas", "dtrsm", 11)
 _dpotrf = _routine("lapack", "dpotrf", 5)
 
 
-@kernel
+@inlined
 def block(a: np.ndarray, start: int, leading: int) -> Block:
     return np.intp(a.ctypes.data) + 8 * start, np.intp(leading)  # pyright: ignore[reportReturnType]
 
 
-@kernel
+@inlined
 def subtract_product(
     scalars: np.ndarray, c: Block, a: Block, b: Block, shape: tuple[int, int, int], transposed: bool
 ) -> None:
@@ -72,7 +72,7 @@ def subtract_product(
     )
 
 
-@kernel
+@inlined
 def subtract_square(scalars: np.ndarray, c: Block, a: Block, rows: int, columns: int) -> None:
     """The lower triangle of C −= A Aᵀ, for A of these rows and columns."""
     s = np.intp(scalars.ctypes.data)
@@ -80,7 +80,7 @@ def subtract_square(scalars: np.ndarray, c: Block, a: Block, rows: int, columns:
     _dsyrk(s + _L, s + _N, s, s + 4, s + _MINUS_ONE, a[0], s + 8, s + _ONE, c[0], s + 12)
 
 
-@kernel
+@inlined
 def divide(
     scalars: np.ndarray, b: Block, lower: Block, rows: int, columns: int, transposed: bool
 ) -> None:
@@ -91,7 +91,7 @@ def divide(
     _dtrsm(s + _R, s + _L, op, s + _N, s, s + 4, s + _ONE, lower[0], s + 8, b[0], s + 12)
 
 
-@kernel
+@inlined
 def cholesky(scalars: np.ndarray, a: Block, size: int) -> bool:
     """A ← L with L Lᵀ = A, if A is positive definite."""
     s = np.intp(scalars.ctypes.data)

@@ -6,13 +6,13 @@ A front is the lower triangle of a column-major `size` × `size` matrix in a fla
 import numpy as np
 
 from . import blas, vectors
-from .compilation import at, kernel
+from .compilation import at, inlined
 
 # BLAS is faster than loops from these numbers of multiply-adds on.
 _BLAS_PANEL, _BLAS_UPDATE = 30_000, 1_500
 
 
-@kernel
+@inlined
 def eliminate_definite(front: np.ndarray, size: int, pivots: int, scalars: np.ndarray) -> bool:
     """Leave L in the first columns and the Schur complement in the rest, or return False."""
     border = size - pivots
@@ -37,7 +37,7 @@ def eliminate_definite(front: np.ndarray, size: int, pivots: int, scalars: np.nd
     return True
 
 
-@kernel
+@inlined
 def _update_column(front: np.ndarray, size: int, j: int, done: int) -> None:
     """Apply the first `done` columns of L to column j."""
     target, count = j * size + j, size - j

@@ -24,14 +24,23 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile on first use and cache on disk, or in memory alone if nowhere is writable."""
     # Numba renews a cached kernel when its own file changes, but not when one that it calls does.
     function.__qualname__ += "_" + _version(function.__module__)
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+
+
+def inlined(function: F) -> F:
+    """A kernel for the inner loops of other kernels.
+
+    Around a real call Numba counts references to every array, atomically, which costs more than
+    a small front does and makes threads wait for each other.
+    """
+    return kernel(function, forceinline=True)
 
 
 @functools.cache

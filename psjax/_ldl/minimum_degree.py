@@ -10,7 +10,7 @@ The pivot is chosen by the fill that it would cause per variable eliminated (Rot
 
 import numpy as np
 
-from .compilation import at, kernel
+from .compilation import at, inlined, kernel
 from .graph import Graph
 
 _NODE = np.dtype(
@@ -82,7 +82,7 @@ def _start(graph: Graph, weights: np.ndarray, nodes: np.ndarray, queues: np.ndar
         _enqueue(nodes, queues, v, 0)
 
 
-@kernel
+@inlined
 def _enqueue(nodes: np.ndarray, queues: np.ndarray, v: int, in_clique: int) -> int:
     node = nodes[at(v)]
     fill = float(node.degree) ** 2 - float(in_clique) ** 2
@@ -94,7 +94,7 @@ def _enqueue(nodes: np.ndarray, queues: np.ndarray, v: int, in_clique: int) -> i
     return node.score
 
 
-@kernel
+@inlined
 def _dequeue(nodes: np.ndarray, queues: np.ndarray, v: int) -> None:
     node = nodes[at(v)]
     if node.after >= 0:
@@ -105,7 +105,7 @@ def _dequeue(nodes: np.ndarray, queues: np.ndarray, v: int) -> None:
         queues[at(node.score)] = node.after
 
 
-@kernel
+@inlined
 def _form_clique(
     nodes: np.ndarray,
     lists: np.ndarray,
@@ -136,7 +136,7 @@ def _form_clique(
     own.start, own.length = start, end - start
 
 
-@kernel
+@inlined
 def _measure_cliques(nodes: np.ndarray, lists: np.ndarray, members: np.ndarray, pivot: int) -> None:
     """For each clique that meets the pivot's, the weight of its members outside it."""
     own = nodes[pivot]
@@ -149,7 +149,7 @@ def _measure_cliques(nodes: np.ndarray, lists: np.ndarray, members: np.ndarray, 
             clique.outside -= node.weight
 
 
-@kernel
+@inlined
 def _prune_lists(
     nodes: np.ndarray, lists: np.ndarray, members: np.ndarray, buckets: np.ndarray, pivot: int
 ) -> int:
@@ -190,14 +190,14 @@ def _prune_lists(
     return eliminated
 
 
-@kernel
+@inlined
 def _absorb(nodes: np.ndarray, leader: int, v: int) -> None:
     first, second = nodes[at(leader)], nodes[at(v)]
     nodes[at(first.last)].follower, first.last = v, second.last
     first.weight, second.weight = first.weight + second.weight, 0
 
 
-@kernel
+@inlined
 def _merge_alike(
     nodes: np.ndarray,
     lists: np.ndarray,
@@ -230,7 +230,7 @@ def _merge_alike(
             v = np.int64(node.alike)
 
 
-@kernel
+@inlined
 def _requeue(
     nodes: np.ndarray, members: np.ndarray, queues: np.ndarray, pivot: int, remaining: int
 ) -> int:
@@ -252,7 +252,7 @@ def _requeue(
     return least
 
 
-@kernel
+@inlined
 def _compact(nodes: np.ndarray, members: np.ndarray, pivots: np.ndarray, steps: int) -> int:
     """Close the gaps left by absorbed cliques. The others never outgrow the original graph."""
     used = 0

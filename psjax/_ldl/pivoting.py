@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import blas, vectors
-from .compilation import at, kernel
+from .compilation import at, inlined
 
 # Columns to a window and to a strip, and the multiply-adds from which BLAS is faster than loops.
 _WINDOW, _STRIP, _BLAS_UPDATE = 16, 64, 1_500
@@ -38,7 +38,7 @@ class Front(NamedTuple):
     first: int
 
 
-@kernel
+@inlined
 def eliminate_pivoting(
     front: Front,
     summed: int,
@@ -72,7 +72,7 @@ def eliminate_pivoting(
     return done
 
 
-@kernel
+@inlined
 def _largest(a: np.ndarray, size: int, done: int, k: int, skip: int) -> float:
     """The largest remaining entry of column k, apart from rows k and `skip`."""
     largest = 0.0
@@ -83,7 +83,7 @@ def _largest(a: np.ndarray, size: int, done: int, k: int, skip: int) -> float:
     return largest
 
 
-@kernel
+@inlined
 def _choose(a: np.ndarray, size: int, done: int, end: int, k: int, rules: Rules) -> int:
     """k for a stable 1×1 pivot, its partner in a stable 2×2 pivot, `_ZERO` or `_UNSTABLE`."""
     threshold, negligible = rules
@@ -107,7 +107,7 @@ def _choose(a: np.ndarray, size: int, done: int, end: int, k: int, rules: Rules)
     return partner if regular and determinant >= threshold * growth else _UNSTABLE
 
 
-@kernel
+@inlined
 def _swap(front: Front, i: int, j: int) -> None:
     """Exchange variables i ≤ j."""
     a, scaled, size, rows, first = front
@@ -123,7 +123,7 @@ def _swap(front: Front, i: int, j: int) -> None:
                 scaled[p], scaled[q] = scaled[q], scaled[p]
 
 
-@kernel
+@inlined
 def _eliminate_one(
     front: Front, k: int, end: int, zero: bool, d: tuple[np.ndarray, np.ndarray, np.ndarray]
 ) -> None:
@@ -139,7 +139,7 @@ def _eliminate_one(
             vectors.add(a, j * size + j, -factor, scaled, column + j, size - j)
 
 
-@kernel
+@inlined
 def _eliminate_two(
     front: Front, k: int, end: int, d: tuple[np.ndarray, np.ndarray, np.ndarray]
 ) -> None:
@@ -159,7 +159,7 @@ def _eliminate_two(
         vectors.add(a, j * size + j, -a[at(right + j)], scaled, right + j, size - j)
 
 
-@kernel
+@inlined
 def _update(
     front: Front, begin: int, done: int, start: int, stop: int, scalars: np.ndarray
 ) -> None:

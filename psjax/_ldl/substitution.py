@@ -6,7 +6,7 @@ The right-hand sides are the rows of a row-major (n, count) array, flattened.
 import numpy as np
 
 from . import blas, vectors
-from .compilation import at, kernel
+from .compilation import at, inlined, kernel
 from .storage import Storage
 
 
@@ -65,7 +65,7 @@ def backward(
         _scatter(x, w, rows, records[f].rows, pivots, count)
 
 
-@kernel
+@inlined
 def _forward_one(w: np.ndarray, panels: np.ndarray, panel: int, size: int, pivots: int) -> None:
     """Columns are applied to the rows below them four at a time."""
     for j in range(pivots):
@@ -80,7 +80,7 @@ def _forward_one(w: np.ndarray, panels: np.ndarray, panel: int, size: int, pivot
             )
 
 
-@kernel
+@inlined
 def _gather(
     w: np.ndarray, x: np.ndarray, rows: np.ndarray, first: int, size: int, count: int
 ) -> None:
@@ -91,7 +91,7 @@ def _gather(
             vectors.copy(w, i * count, x, rows[at(first + i)] * count, count)
 
 
-@kernel
+@inlined
 def _scatter(
     x: np.ndarray, w: np.ndarray, rows: np.ndarray, first: int, size: int, count: int
 ) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import vectors
 from .cholesky import eliminate_definite
-from .compilation import at, kernel
+from .compilation import at, inlined, kernel
 from .fronts import Assembly, Borders, Fronts
 from .pivoting import Front, Rules, eliminate_pivoting
 from .storage import Desk, Storage
@@ -44,6 +44,7 @@ def factor_fronts(
     """Factor some fronts, whose children are among them or done already."""
     fronts, borders, assembly = symbolic
     records, rows, front = storage.records, storage.rows, desk.front
+    d, outcome = (storage.diagonal, storage.coupling, storage.partner), FACTORED
     (panel_at, rows_at, stack_at), (panel_end, rows_end, stack_end) = desk.limits[0], desk.limits[1]
     stack_start = stack_at
     for f in members:
@@ -55,7 +56,8 @@ def factor_fronts(
         summed = delayed + own
         size = summed + fronts.borders[f]
         if size > len(desk.weights) or rows_at + size > rows_end:
-            return OUT_OF_ROOM
+            outcome = OUT_OF_ROOM
+            break
         for j in range(own):
             rows[at(rows_at + delayed + j)] = fronts.first[f] + j
         vectors.copy(rows, rows_at + summed, borders.rows, borders.starts[f], size - summed)
@@ -81,18 +83,19 @@ def factor_fronts(
             c, taken = fronts.sibling[c], taken + child.delayed
 
         if rules.threshold > 0:
-            d = storage.diagonal, storage.coupling, storage.partner
             pivots = eliminate_pivoting(
                 Front(front, desk.scaled, size, rows, rows_at), summed, rules, d, desk.scalars
             )
         elif eliminate_definite(front, size, summed, desk.scalars):
             pivots = summed
         else:
-            return NOT_DEFINITE
+            outcome = NOT_DEFINITE
+            break
 
         contribution = (size - pivots) * (size - pivots + 1) // 2
         if panel_at + size * pivots > panel_end or stack_at + contribution > stack_end:
-            return OUT_OF_ROOM
+            outcome = OUT_OF_ROOM
+            break
         record = records[f]
         record.height, record.pivots, record.delayed = size, pivots, summed - pivots
         record.panel, record.rows, record.stack = panel_at, rows_at, stack_at
@@ -102,10 +105,10 @@ def factor_fronts(
             rows_at + size,
             stack_at + contribution,
         )
-    return FACTORED
+    return outcome
 
 
-@kernel
+@inlined
 def _assemble_entries(
     front: np.ndarray,
     size: int,
@@ -139,7 +142,7 @@ def _assemble_entries(
         )
 
 
-@kernel
+@inlined
 def _extend_add(
     front: np.ndarray, size: int, stack: np.ndarray, start: int, places: np.ndarray, count: int
 ) -> None:
@@ -162,7 +165,7 @@ def _extend_add(
             i, start = i + run, start + run
 
 
-@kernel
+@inlined
 def _store(
     front: np.ndarray,
     size: int,

@@ -2,28 +2,28 @@
 
 import numpy as np
 
-from .compilation import at, kernel
+from .compilation import at, inlined, kernel
 
 
-@kernel
+@inlined
 def clear(a: np.ndarray, start: int, count: int) -> None:
     for i in range(count):
         a[at(start + i)] = 0
 
 
-@kernel
+@inlined
 def copy(target: np.ndarray, to: int, source: np.ndarray, start: int, count: int) -> None:
     for i in range(count):
         target[at(to + i)] = source[at(start + i)]
 
 
-@kernel
+@inlined
 def scale(a: np.ndarray, start: int, count: int, factor: float) -> None:
     for i in range(count):
         a[at(start + i)] *= factor
 
 
-@kernel
+@inlined
 def add(
     target: np.ndarray, to: int, factor: float, source: np.ndarray, start: int, count: int
 ) -> None:
@@ -31,7 +31,7 @@ def add(
         target[at(to + i)] += factor * source[at(start + i)]
 
 
-@kernel
+@inlined
 def subtract_four(
     target: np.ndarray,
     to: int,
@@ -53,7 +53,7 @@ def subtract_four(
         )
 
 
-@kernel
+@inlined
 def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) -> float:
     total = 0.0
     for i in range(count):
