@@ -22,7 +22,11 @@ def solve(name: str, n: int, preset: str | None) -> list[Any]:
 
 def main() -> None:
     in_new_process(solve, "surface", 100, "sbmin")  # The kernels are then cached.
-    rows = [[name, n, preset or "default", *in_new_process(solve, name, n, preset)] for name, n in CASES for preset in ("sbmin", None)]
+    rows = [
+        [name, n, preset or "default", *in_new_process(solve, name, n, preset)]
+        for name, n in CASES
+        for preset in ("sbmin", None)
+    ]
     header = ["problem", "n", "method", "status", "iterations", "first, s", "again, s", "peak GB"]
     publish("first-solves", table(header, rows), machine())
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from . import _inputs
-from ._blocks import Matrices, Scalars, Vectors
+from ._blocks import UNROLL, Matrices, Scalars, Vectors
 from ._incidence import Incidence
+from ._scalarize import scalarized
 from ._tracing import Packed, holds_tracers
 
 
@@ -89,18 +90,28 @@ class ElementGroup(eqx.Module):
         )
 
     def _values(self, y: Vectors) -> Scalars:
-        return self._each(self._element, y)
+        return jax.vmap(self._of_rows, (-1, 0))(_rows(y), self.params)
 
     def _values_and_gradients(self, y: Vectors) -> tuple[Scalars, Vectors]:
-        return self._each(jax.value_and_grad(self._element), y)
+        values, gradients = self._differentiated(_rows(y))
+        return values, _stacked(gradients)
 
     def _hessians(self, y: Vectors) -> Matrices:
-        # Forward over reverse needs a forward rule for the gradient's operations only, which
-        # even a function with a custom_vjp has.
-        return self._each(jax.jacfwd(jax.grad(self._element)), y)
+        """Forward over reverse mode, which also works through a `custom_vjp`."""
 
-    def _each(self, function: Callable[[Array, PyTree], Any], y: Vectors) -> Any:
-        return jax.vmap(function, in_axes=(-1, 0), out_axes=-1)(y, self.params)
+        def column(unit: Float[Array, " r"]) -> Any:
+            direction = _rows(jnp.broadcast_to(unit[:, None], y.shape))
+            return jax.jvp(lambda rows: self._differentiated(rows)[1], (_rows(y),), (direction,))[1]
+
+        return _stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype)))
+
+    def _differentiated(self, rows: Any) -> tuple[Scalars, Any]:
+        return jax.vmap(jax.value_and_grad(self._of_rows), (-1, 0), -1)(rows, self.params)
+
+    def _of_rows(self, y: Any, params: PyTree) -> Float[Array, ""]:
+        if isinstance(y, list):
+            return scalarized(lambda y: self._element(y, params), y)
+        return self._element(y, params)
 
     def _element(self, y: Float[Array, " r"], params: PyTree) -> Float[Array, ""]:
         if len(self) == 0:
@@ -174,6 +185,15 @@ class _Closure(eqx.Module):
         values = as_traced(self.constants + inputs, variables)
         count = len(self.constants)
         return jax.core.eval_jaxpr(self.jaxpr, values[:count], *values[count:])[0]
+
+
+def _rows(y: Vectors) -> Any:
+    """Small elements are differentiated with respect to separate scalars."""
+    return [y[i] for i in range(len(y))] if len(y) <= UNROLL else y
+
+
+def _stacked(rows: Any) -> Array:
+    return jnp.stack(rows) if isinstance(rows, list) else rows
 
 
 def _traced_dtype(leaf: Any, real: np.dtype) -> Any:

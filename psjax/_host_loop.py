@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import signal
 import threading
 import time
@@ -25,8 +26,9 @@ from ._status import RUNNING, Status
 from ._tracing import Packed, with_dtype
 
 # Cheap steps are taken several to a call: at most this many, and for about this long.
+# Each call starts on fresh memory, which can cost as much as a step.
 _MOST_STEPS = 64
-_SECONDS_PER_CALL = 0.1
+_SECONDS_PER_CALL = 1.0
 
 _COLUMN_TYPES = dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int)
 HISTORY = np.dtype(
@@ -61,7 +63,7 @@ def _init(
     return _iteration.init(problem, method.unpack(), gtol, x0, matrices)
 
 
-@jax.jit
+@functools.partial(jax.jit, donate_argnames="state")
 def _advance(
     problem: Problem, method: Packed[Method], gtol: Scalar, state: State, until: Int[Array, ""]
 ) -> tuple[State, Float[Array, "steps columns"]]:
@@ -111,8 +113,11 @@ class Run:
                 self._record(np.asarray(rows), nit, before)
                 show(self._summary())
                 if self.limits.callback is None:
-                    affordable = steps * _SECONDS_PER_CALL / max(self.seconds - before, 1e-9)
-                    steps = int(np.clip(affordable, 1, min(4 * steps, _MOST_STEPS - 1)))
+                    left = (self.limits.time_limit or np.inf) - self.seconds
+                    affordable = (
+                        steps * min(_SECONDS_PER_CALL, left / 4) / max(self.seconds - before, 1e-9)
+                    )
+                    steps = int(np.clip(affordable, 1, min(8 * steps, _MOST_STEPS - 1)))
                 elif int(self.state.nit) > nit and (status := self._call_back()) is not None:
                     break
         return status

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,22 +13,17 @@ from jaxtyping import Array, Float, Int
 from . import _blocks
 from ._blocks import Matrices, Vectors
 
-# A transform with more entries than this is applied as a matrix product, not entry by entry.
-_UNROLLED_ENTRIES = 64
-
 
 class Incidence(eqx.Module):
     """Which variables each of m elements reads, and how it combines them.
 
     An element reads k nodes of `width` variables each: its K = k·width elemental variables.
     `transform` turns the k nodes into r, which gives R = r·width internal variables. Its last axis
-    has length 1 if all elements share it, and `pattern` tells which of its entries can be nonzero.
-    No node has a nonzero column twice in one element.
+    has length 1 if all elements share it. No node has a nonzero column twice in one element.
     """
 
     nodes: Int[Array, "k m"]
     transform: Float[Array, "r k #m"] | None
-    pattern: tuple[tuple[bool, ...], ...] | None = eqx.field(static=True)
     width: int = eqx.field(static=True, default=1)
 
     @staticmethod
@@ -39,13 +35,9 @@ class Incidence(eqx.Module):
                 transform[..., None] if transform.ndim == 2 else transform.transpose(1, 2, 0)
             )
         transform = _fold_repeats(nodes, transform)
-        if transform is None or transform.shape[0] * transform.shape[1] > _UNROLLED_ENTRIES:
-            return Incidence(nodes, transform, None)  # pyright: ignore[reportArgumentType]
         if isinstance(transform, np.ndarray):
             transform = np.ascontiguousarray(transform)
-        shared = isinstance(transform, np.ndarray) and transform.shape[2] == 1
-        used = transform[..., 0] != 0 if shared else np.ones(transform.shape[:2], bool)
-        return Incidence(nodes, transform, tuple(map(tuple, used.tolist())))  # pyright: ignore
+        return Incidence(nodes, transform)  # pyright: ignore[reportArgumentType]
 
     def widened(self, width: int) -> "Incidence":
         return dataclasses.replace(self, width=width)
@@ -78,23 +70,23 @@ class Incidence(eqx.Module):
 
     def combine(self, elemental: Float[Array, "K *rest m"]) -> Float[Array, "R *rest m"]:
         """U times the leading axis."""
-        return self._mix(elemental, self.transform, self.pattern)
+        return self._mix(elemental, self.transform)
 
     def lift(self, internal: Float[Array, "R *rest m"]) -> Float[Array, "K *rest m"]:
         """Uᵀ times the leading axis (2.5)."""
         if self.transform is None:
             return internal
-        pattern = self.pattern and tuple(zip(*self.pattern, strict=True))
-        return self._mix(internal, self.transform.swapaxes(0, 1), pattern)
+        return self._mix(internal, self.transform.swapaxes(0, 1))
 
     def restrict(self, x: Float[Array, " n"]) -> Vectors:
         """The internal variables Uᵢx (2.3)."""
-        return self.combine(self.gather(x))
+        # Without the barrier, XLA repeats the gather inside every expression that uses it.
+        return jax.lax.optimization_barrier(self.combine(self.gather(x)))
 
     def magnitudes(self, x: Float[Array, " n"]) -> Vectors:
         """|Uᵢ||x|, to which the rounding error in the internal variables is proportional."""
         size = None if self.transform is None else abs(self.transform)
-        return self._mix(abs(self.gather(x)), size, self.pattern)
+        return self._mix(abs(self.gather(x)), size)
 
     def expand(self, matrices: Matrices) -> Float[Array, "K K m"]:
         """The element matrices in elemental variables, UᵀHU (2.6)."""
@@ -107,18 +99,14 @@ class Incidence(eqx.Module):
         columns = self.lift(_blocks.identity(self.internal, jnp.ones(1, matrices.dtype)))
         return _blocks.dot(self.lift(matrices).swapaxes(0, 1), columns.swapaxes(0, 1))
 
-    def _mix(self, a: Array, matrix: Array | None, pattern: Any) -> Array:
+    def _mix(self, a: Array, matrix: Array | None) -> Array:
         if matrix is None:
             return a
         rows, columns = matrix.shape[:2]
         by_node = a.reshape(columns, self.width, *a.shape[1:])
-        if pattern is not None:
-            zero = jnp.zeros_like(by_node[0] * matrix[0, 0])
-            terms = [
-                [matrix[i, j] * by_node[j] for j in range(columns) if pattern[i][j]] or [zero]
-                for i in range(rows)
-            ]
-            mixed = jnp.stack([_blocks.add_up(row) for row in terms])
+        if columns <= _blocks.UNROLL:
+            matrix = jnp.expand_dims(matrix, range(2, by_node.ndim))
+            mixed = _blocks.add_up(matrix[:, j] * by_node[j] for j in range(columns))
         else:
             mixed = jnp.einsum("ijm,j...m->i...m", matrix, by_node)
         return mixed.reshape(rows * self.width, *mixed.shape[2:])
