@@ -10,7 +10,7 @@ from . import fronts, storage, traversal
 from .entries import Entries, equilibrate
 from .factor import Factor, Numbers
 from .graph import graph_of
-from .ordering import choose_order
+from .ordering import choose_order, dissection_may_pay
 from .pivoting import Rules
 from .schedule import plan
 from .substitution import diagonal_of
@@ -58,6 +58,12 @@ class Analysis:
             f"Analysis({len(self._keep):,} variables, {self.ordering} ordering: {self.entries:,} "
             f"entries, {self.operations:.3g} operations, {self.memory / 1e6:,.1f} MB)"
         )
+
+    def _improved(self) -> "Analysis":
+        """After a first look with minimum degree alone, the analysis with the best ordering."""
+        if self.ordering != "amd" or not dissection_may_pay(self._graph, self.operations):
+            return self
+        return Analysis(self._entries, self._keep, "auto", self._memory_limit)
 
     def _factor(self, values: np.ndarray, free: np.ndarray, shift: np.ndarray) -> Factor:
         """Cholesky if the matrix is safely positive definite, otherwise scaling and pivoting."""

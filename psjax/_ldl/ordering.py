@@ -32,7 +32,7 @@ def choose_order(graph: Graph, ordering: Any) -> tuple[str, Tree]:
     alone, last = np.flatnonzero(degrees == 0), np.flatnonzero(dense)
     rest = np.flatnonzero((degrees > 0) & ~dense).astype(np.int32)
     core = graph if len(rest) == graph.size else induced(graph, rest)
-    if not len(core.neighbours) or (ordering == "auto" and is_full_band(core)):
+    if not len(core.neighbours) or (ordering != "metis" and is_full_band(core)):
         return "natural", tree_of(graph, np.concatenate([alone, rest, last]))
 
     leaders, member_of, weights = _merge_twins(core)
@@ -47,12 +47,13 @@ def choose_order(graph: Graph, ordering: Any) -> tuple[str, Tree]:
     if ordering == "metis":
         return "metis", tree_by(_nested_dissection)
     trees = {"amd": tree_by(minimum_degree)}
-    if (
-        ordering == "auto"
-        and trees["amd"].operations > _METIS_OPERATIONS_PER_EDGE * len(merged.neighbours) / 2
-    ):
+    if ordering == "auto" and dissection_may_pay(graph, trees["amd"].operations):
         trees["metis"] = tree_by(_nested_dissection)
     return min(trees.items(), key=lambda item: item[1].operations)
+
+
+def dissection_may_pay(graph: Graph, operations: float) -> bool:
+    return operations > _METIS_OPERATIONS_PER_EDGE * len(graph.neighbours) / 2
 
 
 def _merge_twins(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

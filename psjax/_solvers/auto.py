@@ -25,12 +25,8 @@ from .workspace import Pattern, workspace
 
 # Nanoseconds on a two-core x86-64 machine. Only their ratios matter.
 _CG_FIXED, _CG_PER_VARIABLE, _CG_PER_READ, _CG_PER_PRODUCT = 3e3, 4.0, 2.0, 0.4
-_FACTOR_FIXED, _FACTOR_PER_ELEMENT_ENTRY, _FACTOR_PER_ENTRY, _FACTOR_PER_OPERATION = (
-    2e5,
-    8.0,
-    8.0,
-    0.03,
-)
+_FACTOR_FIXED, _FACTOR_PER_VARIABLE, _FACTOR_PER_ELEMENT_ENTRY = 2e5, 40.0, 8.0
+_FACTOR_PER_ENTRY, _FACTOR_PER_OPERATION = 7.0, 0.02
 _ANALYSIS_FIXED, _ANALYSIS_PER_ELEMENT_ENTRY = 1e6, 60.0
 # After losing to the factorization, CG sits out this many solves, and that many times more each
 # time that it loses again.
@@ -151,12 +147,12 @@ def _cg_cost(hessian: PartitionedHessian) -> float:
 def _factor_cost(
     hessian: PartitionedHessian, entries: Array | int, operations: Array | int
 ) -> Array | float:
-    assembly = _FACTOR_FIXED + _FACTOR_PER_ELEMENT_ENTRY * hessian._entry_count()
+    assembly = _FACTOR_FIXED + _FACTOR_PER_VARIABLE * hessian.shape[0] + _FACTOR_PER_ELEMENT_ENTRY * hessian._entry_count()
     return assembly + _FACTOR_PER_ENTRY * entries + _FACTOR_PER_OPERATION * operations
 
 
 def _predict(pattern: Pattern) -> tuple[float, float]:
     """The entries and the operations of a factorization; infinite if it would not fit."""
     with workspace(pattern) as space:
-        analysis = space.analysis
+        analysis = space.forecast
     return analysis.entries, analysis.operations if fits(analysis.memory) else np.inf

@@ -6,6 +6,7 @@ comparing those arrays with the ones that it was made for.
 """
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Iterator
@@ -50,19 +51,22 @@ class Workspace:
         self.lock = threading.RLock()
         self.seconds = {"analysis": 0.0, "factorization": 0.0}
         self.latest: Factor | None = None
-        self._analysis: Analysis | None = None
         self._system: System | None = None
 
-    @property
-    def analysis(self) -> "Analysis":
-        if self._analysis is None:
-            from .._ldl import analyse  # Runs that never factor do not wait for Numba.
+    @functools.cached_property
+    def forecast(self) -> "Analysis":
+        """A quick analysis, good enough to tell whether to factor at all."""
+        from .._ldl import analyse  # Runs that never factor do not wait for Numba.
 
-            with self._timing("analysis"):
-                variables, movable = self.pattern
-                rows, columns = coordinates(variables)
-                self._analysis = analyse(len(movable), rows, columns, keep=movable)
-        return self._analysis
+        with self._timing("analysis"):
+            variables, movable = self.pattern
+            return analyse(len(movable), *coordinates(variables), ordering="amd", keep=movable)
+
+    @functools.cached_property
+    def analysis(self) -> "Analysis":
+        forecast = self.forecast
+        with self._timing("analysis"):
+            return forecast._improved()
 
     def factor(self, system: System, pivoting: bool) -> "Factor | None":
         """The factor of a system. Without pivoting it is None unless the system is definite."""

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .. import _blocks
 from .._blocks import Scalars
@@ -21,6 +21,8 @@ from .interface import Iterate, Line, Model, Proposal, Strategy, Trial
 
 # An element's damping falls by this factor an iteration, unless its error holds it up.
 _DECAY = 0.3
+# It falls by this one after a full step that did better than the damped model predicted.
+_QUICK_DECAY = 0.1
 # The radius is only a safeguard. It starts at this multiple of the size of x, and stays this many
 # times longer than the last step.
 _FIRST_RADIUS, _ROOM_TO_GROW = 10.0, 4.0
@@ -30,8 +32,13 @@ _LEAST_SHARE, _SHARE_FACTOR, _MOST_SHARE = 1 / 16, 4.0, 1.25
 _GIVE_UP_SHARE = 300.0
 # The Newton-like step is kept if it has this share of the Cauchy step's model decrease.
 _CAUCHY_SHARE = 0.1
-# Bounds are made soft after this many iterations of creeping, if the active set is this deep.
-_CREEPING_ITERATIONS, _LEAST_DEPTH = 2, 8.0
+# Bounds are made soft when this many layers are to be released and the model is this good. The
+# springs start with a reach of about half of those layers.
+_LEAST_LAYERS, _GOOD_MODEL, _SPRING = 4.0, 0.25, 1.0
+# A solve may leave at most this share of its residual, and less as the run converges.
+_LARGEST_FORCING = 0.03
+# A sample that went too far raises an element's damping at most to this multiple of its stiffness.
+_MOST_RISE = 30.0
 
 
 class Control(NamedTuple):
@@ -39,8 +46,7 @@ class Control(NamedTuple):
     damping: tuple[Scalars, ...]  # σᵢ
     nonconvexity: tuple[Scalars, ...]  # δᵢ = max(0, −λ_min(Hᵢ))
     share: Scalar  # τ
-    releasing: Int[Array, ""]  # variables on a bound that the gradient pulls away from it
-    creeping: Int[Array, ""]
+    pulled: Int[Array, ""]  # variables on a bound that the gradient pulls away from it
     stiffness: Scalar  # of the bounds in the next iteration's first round
     progress: stopping.Progress
 
@@ -71,8 +77,7 @@ class ElementDamping(Strategy):
             damping=tuple(map(jnp.zeros_like, nonconvexity)),
             nonconvexity=nonconvexity,
             share=jnp.zeros((), x.dtype),
-            releasing=_bound_counts(at)[1],
-            creeping=jnp.int32(0),
+            pulled=faces.layers_to_release(at)[0],
             stiffness=jnp.asarray(faces.HARD, x.dtype),
             progress=stopping.begin(at, nonconvexity),
         )
@@ -107,7 +112,10 @@ class ElementDamping(Strategy):
     ) -> Proposal:
         """Minimize the model over the box, damping more for as long as it proves indefinite."""
         control, probing = at.control, at.control.progress.probing
-        forcing = jnp.where(probing, 1e-3, jnp.minimum(0.1, jnp.sqrt(control.progress.criticality)))
+        # CG cannot reduce a residual's part along negative curvature without meeting it, and that
+        # part of a random residual is about 1/√n.
+        converging = jnp.sqrt(control.progress.criticality / control.progress.first)
+        forcing = jnp.where(probing, 0.3 / (at.problem.size + 1000) ** 0.5, jnp.minimum(_LARGEST_FORCING, converging))
         probe = _scatter(model.gradient) * jnp.sqrt(_doubt(at))
         task = faces.Task(
             solver, at.movable, at.problem._bounded, forcing, at.gtol / 4, probe, probing
@@ -158,39 +166,33 @@ class ElementDamping(Strategy):
             point=best.point,
             steps=at.problem._restrict(step),
             length=abs(step).max(),
-            ratio=best.change / line.change(best.length),
+            ratio=best.change / line.change(jnp.minimum(best.length, 1)),
             counts=Counts(evaluations=search.evaluations, gradients=search.evaluations),
             details=search,
         )
 
     def revise(self, at: Iterate, trial: Trial) -> Control:
         control, search = at.control, trial.details
-        groups = zip(
-            control.damping, search.best.excess, search.undefined, at.hessian._matrices, strict=True
-        )
+        decay = jnp.where((trial.ratio > 1) & ~search.backtracked, _QUICK_DECAY, _DECAY)
         damping = []
-        for sigma, excess, undefined, matrices in groups:
+        for i, matrices in enumerate(at.hessian._matrices):
+            sigma, near, far = control.damping[i], search.best.excess[i], search.too_far[i]
+            near = jnp.where(jnp.isfinite(near), near, 0)
+            stiffness = _blocks.norm(matrices) + sigma + abs(near)
             # An element that was pushed out of its domain gets at least its own stiffness again.
-            wall = jnp.where(undefined, 2 * sigma + _blocks.norm(matrices), 0)
-            excess = jnp.where(jnp.isfinite(excess), excess, 0)
-            damping.append(jnp.maximum(jnp.maximum(_DECAY * sigma, excess), wall))
-        kept = jnp.where(search.backtracked, control.radius / 2, control.radius)
-        radius = jnp.where(
-            trial.accepted, jnp.maximum(kept, _ROOM_TO_GROW * trial.length), trial.length / 2
-        )
+            far = jnp.where(jnp.isfinite(far), jnp.minimum(far, _MOST_RISE * stiffness), stiffness + sigma)
+            damping.append(jnp.maximum(decay * sigma, jnp.maximum(near, far)))
+        grown = jnp.maximum(control.radius, _ROOM_TO_GROW * trial.length)
+        radius = jnp.where(trial.accepted, jnp.minimum(grown, jnp.where(search.backtracked, 100 * trial.length, grown)), trial.length / 2)
         share = jnp.where(control.share > _LEAST_SHARE, control.share / _SHARE_FACTOR, 0)
         nonconvexity = _nonconvexity(at)
 
-        held, releasing = _bound_counts(at)
-        depth = held / jnp.maximum(releasing, 1)
-        creeps = (releasing > 0) & (2 * releasing >= control.releasing) & (depth > _LEAST_DEPTH)
-        creeping = jnp.where(creeps & (control.stiffness >= faces.HARD), control.creeping + 1, 0)
-        stiffness = jnp.where(creeping >= _CREEPING_ITERATIONS, 1 / depth**2, faces.HARD).astype(
-            radius.dtype
-        )
+        pulled, layers = faces.layers_to_release(at)
+        creeping = (2 * pulled >= control.pulled) & (layers > _LEAST_LAYERS) & (abs(trial.ratio - 1) < _GOOD_MODEL)
+        stiffness = jnp.where(creeping, _SPRING / layers**2, faces.HARD)
         progress = stopping.update(at, trial, nonconvexity)
         return Control(
-            radius, tuple(damping), nonconvexity, share, releasing, creeping, stiffness, progress
+            radius, tuple(damping), nonconvexity, share, pulled, stiffness, progress
         )
 
     def status(self, at: Iterate) -> Int[Array, ""]:
@@ -215,14 +217,6 @@ def _doubt(at: Iterate) -> Vector:
 
     zero = jnp.zeros_like(at.point.x)
     return jax.lax.cond(at.control.progress.probing, assembled, lambda: zero) if at.exact else zero
-
-
-def _bound_counts(at: Iterate) -> tuple[Int[Array, ""], Int[Array, ""]]:
-    """How many movable variables are on a bound, and how many of those want to leave it."""
-    (lower, upper), x, g = at.problem._box, at.point.x, at.point.gradient
-    low, high = (x == lower) & at.movable, (x == upper) & at.movable
-    leaving: Bool[Array, " n"] = (low & (g < 0)) | (high & (g > 0))
-    return (low | high).sum(dtype=jnp.int32), leaving.sum(dtype=jnp.int32)
 
 
 def _escape(at: Iterate, model: Model, ray: Vector) -> Line:

@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 class Search(NamedTuple):
     best: Sample  # the lowest acceptable sample, if `found`; otherwise the latest
     found: Bool[Array, ""]
-    undefined: tuple[Bool[Array, " m"], ...]  # at the last sample that was too far
+    too_far: tuple[Scalars, ...]  # the largest excess at the samples that were too far
     backtracked: Bool[Array, ""]
     evaluations: Int[Array, ""]
     next_length: Scalar  # zero ends the search
@@ -64,11 +64,10 @@ def search(at: Iterate, line: Line, first: Scalar) -> Search:
         factor = jnp.where(good, further, nearer * (moved & ~s.found))
 
         too_far = ~good & ~s.found
-        undefined = tuple(~jnp.isfinite(excess) for excess in new.excess)
         return Search(
             best=select(good | ~s.found, new, s.best),
             found=s.found | good,
-            undefined=select(too_far & moved, undefined, s.undefined),
+            too_far=select(too_far, tuple(map(jnp.maximum, s.too_far, new.excess)), s.too_far),
             backtracked=s.backtracked | too_far,
             evaluations=s.evaluations + 1,
             next_length=length * factor,
@@ -76,11 +75,10 @@ def search(at: Iterate, line: Line, first: Scalar) -> Search:
 
     zero, no = jnp.zeros_like(first), jnp.array(False)
     here = Sample(zero, at.point, zero, tuple(map(jnp.zeros_like, at.point.values)))
-    nowhere = tuple(jnp.zeros(values.shape, bool) for values in at.point.values)
     return jax.lax.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS),
         advance,
-        Search(here, no, nowhere, no, jnp.int32(0), first),
+        Search(here, no, here.excess, no, jnp.int32(0), first),
     )
 
 
