@@ -72,10 +72,7 @@ class PartitionedHessian(eqx.Module):
 
     def _times(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
         """Equation (4.1)."""
-        parts = [
-            incidence.lift(_blocks.apply(matrices, incidence.restrict(v)))
-            for incidence, matrices in self._groups()
-        ]
+        parts = [incidence.multiply(matrices, v) for incidence, matrices in self._groups()]
         return assemble(self._incidences, parts, self._size)
 
     def _curvature(self, v: Float[Array, " n"]) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """The matrices Uᵢ of a group: from the variables to the internal variables, and back (2.7)."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from . import _blocks
 from ._blocks import Matrices, Vectors
+
+# Indices were checked at the door.
+_CHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# From this many elements on, scattering one row at a time is twice as fast, and worth compiling.
+_MANY, _MOST_ROWS = 5000, 6
+# From this many internal variables on, repeating a product costs more than storing it.
+_WORTH_KEEPING = 4
 
 
 class Incidence(eqx.Module):
@@ -66,7 +73,8 @@ class Incidence(eqx.Module):
 
     def gather(self, x: Float[Array, " n"]) -> Float[Array, "K m"]:
         """The elemental variables."""
-        return x.at[self.variables].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        variables = self.variables
+        return x.at[variables.ravel()].get(**_CHECKED).reshape(variables.shape)
 
     def combine(self, elemental: Float[Array, "K *rest m"]) -> Float[Array, "R *rest m"]:
         """U times the leading axis."""
@@ -80,17 +88,40 @@ class Incidence(eqx.Module):
 
     def restrict(self, x: Float[Array, " n"]) -> Vectors:
         """The internal variables Uᵢx (2.3)."""
-        # Without the barrier, XLA repeats the gather inside every expression that uses it.
-        return jax.lax.optimization_barrier(self.combine(self.gather(x)))
+        if self.transform is None:
+            return self.gather(x)
+        return self.once(lambda: self.combine(self.gather(x)))
+
+    def once(self, compute: Callable[[], Array]) -> Array:
+        """`compute()`, kept in memory if the elements are large.
+
+        XLA would fuse it into what follows, and so repeat it for every row of the next product.
+        It cannot fuse across a branch, and does not know that this one is always taken.
+        """
+        if self.internal < _WORTH_KEEPING or self.count < _MANY:
+            return compute()
+        like = jax.eval_shape(compute)
+        return jax.lax.cond(
+            self.nodes[0, 0] >= 0, compute, lambda: jnp.zeros(like.shape, like.dtype)
+        )
 
     def magnitudes(self, x: Float[Array, " n"]) -> Vectors:
         """|Uᵢ||x|, to which the rounding error in the internal variables is proportional."""
         size = None if self.transform is None else abs(self.transform)
         return self._mix(abs(self.gather(x)), size)
 
+    def multiply(self, matrices: Matrices, x: Float[Array, " n"]) -> Float[Array, "K m"]:
+        """Each element's part of the product UᵀHUx (4.1)."""
+        s = self.restrict(x)
+        if self.transform is None:
+            return _blocks.apply(matrices, s)
+        return self.lift(self.once(lambda: _blocks.apply(matrices, s)))
+
     def expand(self, matrices: Matrices) -> Float[Array, "K K m"]:
         """The element matrices in elemental variables, UᵀHU (2.6)."""
-        return self.lift(self.lift(matrices).swapaxes(0, 1))
+        if self.transform is None:
+            return matrices
+        return self.lift(self.once(lambda: self.lift(matrices)).swapaxes(0, 1))
 
     def expand_diagonal(self, matrices: Matrices) -> Float[Array, "K m"]:
         """The diagonal of `expand`, without the K² entries."""
@@ -118,9 +149,10 @@ def assemble(
     """Add what each element contributes to each of its variables."""
     result = jnp.zeros(size, parts[0].dtype)
     for incidence, part in zip(incidences, parts, strict=True):
-        result = result.at[incidence.variables].add(
-            part, mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        variables = incidence.variables
+        by_row = incidence.count >= _MANY and len(part) <= _MOST_ROWS
+        for where, what in zip(variables, part, strict=True) if by_row else [(variables, part)]:
+            result = result.at[where].add(what, **_CHECKED)
     return result
 
 

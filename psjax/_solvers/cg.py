@@ -14,6 +14,9 @@ from .preconditioners import Preconditioner
 
 # In exact arithmetic n iterations suffice. The report's Table 3 shows solves of several times n.
 _ITERATIONS_PER_VARIABLE = 20
+# A step that may be cut short anyway gets this many iterations times n, some ten seconds' worth,
+# so that the run can look at its time limit.
+_MOST_WORK, _ALWAYS_ALLOWED = 5 * 10**8, 500
 
 
 class ConjugateGradient(Solver):
@@ -65,7 +68,9 @@ class Krylov(NamedTuple):
 
 
 def most_iterations(subproblem: Subproblem) -> int:
-    return min(_ITERATIONS_PER_VARIABLE * len(subproblem.free), 2**30)
+    n = len(subproblem.free)
+    affordable = 2**30 if subproblem.room is None else max(_MOST_WORK // n, _ALWAYS_ALLOWED)
+    return min(_ITERATIONS_PER_VARIABLE * n, affordable)
 
 
 def start(subproblem: Subproblem) -> Krylov:

@@ -115,10 +115,15 @@ class ElementDamping(Strategy):
         # CG cannot reduce a residual's part along negative curvature without meeting it, and that
         # part of a random residual is about 1/√n.
         converging = jnp.sqrt(control.progress.criticality / control.progress.first)
-        forcing = jnp.where(probing, 0.3 / (at.problem.size + 1000) ** 0.5, jnp.minimum(_LARGEST_FORCING, converging))
+        forcing = jnp.where(
+            probing,
+            0.3 / (at.problem.size + 1000) ** 0.5,
+            jnp.minimum(_LARGEST_FORCING, converging),
+        )
         probe = _scatter(model.gradient) * jnp.sqrt(_doubt(at))
+        reach = jnp.where(probing, jnp.inf, control.radius)
         task = faces.Task(
-            solver, at.movable, at.problem._bounded, forcing, at.gtol / 4, probe, probing
+            solver, at.movable, at.problem._bounded, reach, forcing, at.gtol / 4, probe, probing
         )
         convex_elements = ~jnp.array([d.any() for d in control.nonconvexity]).any()
 
@@ -180,20 +185,28 @@ class ElementDamping(Strategy):
             near = jnp.where(jnp.isfinite(near), near, 0)
             stiffness = _blocks.norm(matrices) + sigma + abs(near)
             # An element that was pushed out of its domain gets at least its own stiffness again.
-            far = jnp.where(jnp.isfinite(far), jnp.minimum(far, _MOST_RISE * stiffness), stiffness + sigma)
+            far = jnp.where(
+                jnp.isfinite(far), jnp.minimum(far, _MOST_RISE * stiffness), stiffness + sigma
+            )
             damping.append(jnp.maximum(decay * sigma, jnp.maximum(near, far)))
         grown = jnp.maximum(control.radius, _ROOM_TO_GROW * trial.length)
-        radius = jnp.where(trial.accepted, jnp.minimum(grown, jnp.where(search.backtracked, 100 * trial.length, grown)), trial.length / 2)
+        radius = jnp.where(
+            trial.accepted,
+            jnp.minimum(grown, jnp.where(search.backtracked, 100 * trial.length, grown)),
+            trial.length / 2,
+        )
         share = jnp.where(control.share > _LEAST_SHARE, control.share / _SHARE_FACTOR, 0)
         nonconvexity = _nonconvexity(at)
 
         pulled, layers = faces.layers_to_release(at)
-        creeping = (2 * pulled >= control.pulled) & (layers > _LEAST_LAYERS) & (abs(trial.ratio - 1) < _GOOD_MODEL)
+        creeping = (
+            (2 * pulled >= control.pulled)
+            & (layers > _LEAST_LAYERS)
+            & (abs(trial.ratio - 1) < _GOOD_MODEL)
+        )
         stiffness = jnp.where(creeping, _SPRING / layers**2, faces.HARD)
         progress = stopping.update(at, trial, nonconvexity)
-        return Control(
-            radius, tuple(damping), nonconvexity, share, pulled, stiffness, progress
-        )
+        return Control(radius, tuple(damping), nonconvexity, share, pulled, stiffness, progress)
 
     def status(self, at: Iterate) -> Int[Array, ""]:
         return at.control.progress.status

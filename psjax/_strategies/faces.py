@@ -38,6 +38,7 @@ class Task(NamedTuple):
     solver: Solver
     movable: Bool[Array, " n"]
     bounded: bool
+    radius: Scalar
     forcing: Scalar  # the share of its residual that a solve may leave
     enough: Scalar  # a residual that needs no reducing
     probe: Vector  # in a look for negative curvature the right-hand side, otherwise zero
@@ -59,7 +60,10 @@ class Rounds(NamedTuple):
 
 def minimize_on_box(model: Model, task: Task, first_stiffness: Scalar, memory: PyTree) -> Rounds:
     """The best feasible step of a few rounds, unless a solve finds the model not convex."""
-    scale, stiffening = positive_scale(model), jnp.where(first_stiffness < HARD, _STIFFENING, _QUICK_STIFFENING)
+    scale, stiffening = (
+        positive_scale(model),
+        jnp.where(first_stiffness < HARD, _STIFFENING, _QUICK_STIFFENING),
+    )
     origin, zero, no = jnp.zeros_like(scale), jnp.zeros_like(first_stiffness), jnp.array(False)
 
     def guess_face(r: Rounds) -> tuple[Rounds, Vector, Vector]:
@@ -74,7 +78,11 @@ def minimize_on_box(model: Model, task: Task, first_stiffness: Scalar, memory: P
         start = jnp.where(held & (stiffness >= HARD), bound, r.step)
         slope = jax.lax.cond((start != r.step).any(), lambda: model.slope_at(start), lambda: slope)
         springs = jnp.where(held & (stiffness < HARD), stiffness * scale, 0)
-        return r._replace(step=start, held=held, stiffness=stiffness), slope + springs * (start - bound), springs
+        return (
+            r._replace(step=start, held=held, stiffness=stiffness),
+            slope + springs * (start - bound),
+            springs,
+        )
 
     def solve_round(r: Rounds) -> Rounds:
         r, slope, springs = guess_face(r) if task.bounded else (r, model.gradient, 0.0)
@@ -83,14 +91,17 @@ def minimize_on_box(model: Model, task: Task, first_stiffness: Scalar, memory: P
         slope = jnp.where(free, jnp.where(task.probing, task.probe, slope), 0)
         tolerance = jnp.maximum(task.forcing * jnp.linalg.norm(slope), task.enough * ~task.probing)
         wanted = jnp.where(task.probing, Wanted.WIDE_RAY.value, Wanted.VERDICT.value)
-        face = model.face(free, slope, tolerance, task.movable, wanted, stiffness=springs)
+        room = -task.radius, task.radius
+        face = model.face(free, slope, tolerance, task.movable, wanted, room, springs)
         direction, memory = task.solver.solve(face, r.memory)
         step = r.step + jnp.where(free, direction.step, 0)
         convex = jnp.asarray(direction.convex) & jnp.isfinite(step).all()
 
         judged = hard & convex & ~task.probing
         if task.bounded:
-            line, good, soft = jax.lax.cond(judged, lambda: _project(model, scale, step), lambda: (r.best, no, zero))
+            line, good, soft = jax.lax.cond(
+                judged, lambda: _project(model, scale, step), lambda: (r.best, no, zero)
+            )
         else:
             line, good, soft = model.along(step), ~no, zero
         # The first collision with the bounds starts soft springs, unless they have had their turn.
@@ -108,8 +119,23 @@ def minimize_on_box(model: Model, task: Task, first_stiffness: Scalar, memory: P
         )
 
     nothing = Line(origin, zero, zero)
-    first = Rounds(origin, origin != 0, nothing, origin, first_stiffness, jnp.int32(0), ~no, no, memory, tally())
-    return jax.lax.while_loop(lambda r: ~r.done, solve_round, first) if task.bounded else solve_round(first)
+    first = Rounds(
+        origin,
+        origin != 0,
+        nothing,
+        origin,
+        first_stiffness,
+        jnp.int32(0),
+        ~no,
+        no,
+        memory,
+        tally(),
+    )
+    return (
+        jax.lax.while_loop(lambda r: ~r.done, solve_round, first)
+        if task.bounded
+        else solve_round(first)
+    )
 
 
 def _project(model: Model, scale: Vector, step: Vector) -> tuple[Line, Bool[Array, ""], Scalar]:
@@ -124,10 +150,18 @@ def _project(model: Model, scale: Vector, step: Vector) -> tuple[Line, Bool[Arra
         line = model.along(jnp.clip(length * step, model.lower, model.upper))
         # It ends once projecting does no harm, which a shorter step cannot improve on.
         harmless = line.change() <= _KEPT * whole.change(length)
-        return length / 2, select(line.change() < best.change(), line, best), ~harmless & (length > 0.5**_MOST_HALVINGS)
+        return (
+            length / 2,
+            select(line.change() < best.change(), line, best),
+            ~harmless & (length > 0.5**_MOST_HALVINGS),
+        )
 
     clipped = outside.any()
-    first = jnp.ones_like(whole.slope), select(clipped, jax.tree.map(jnp.zeros_like, whole), whole), clipped
+    first = (
+        jnp.ones_like(whole.slope),
+        select(clipped, jax.tree.map(jnp.zeros_like, whole), whole),
+        clipped,
+    )
     _, line, _ = jax.lax.while_loop(lambda carry: carry[2], halve, first)
     good = (whole.change() < 0) & (line.change() <= _KEPT * whole.change())
     stiffness = abs(whole.curvature) / (scale * outside**2).sum()

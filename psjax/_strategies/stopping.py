@@ -37,7 +37,13 @@ def begin(at: Iterate, nonconvexity: Sequence[Scalars]) -> Progress:
     probing = stationary & _may_be_saddle(at, nonconvexity)
     status = jnp.where(stationary & ~probing, Status.CONVERGED.value, RUNNING)
     return Progress(
-        criticality, criticality, criticality, jnp.int32(0), jnp.int32(0), probing, jnp.int32(status)
+        criticality,
+        criticality,
+        criticality,
+        jnp.int32(0),
+        jnp.int32(0),
+        probing,
+        jnp.int32(status),
     )
 
 
@@ -68,7 +74,13 @@ def update(at: Iterate, trial: Trial, nonconvexity: Sequence[Scalars]) -> Progre
         Status.STALLED.value,
     )
     record = jnp.where(halved | before.probing, now.criticality, before.record)
-    return now._replace(first=jnp.maximum(before.first, now.first), record=record, idle=idle, failures=failures, status=jnp.int32(status))
+    return now._replace(
+        first=jnp.maximum(before.first, now.first),
+        record=record,
+        idle=idle,
+        failures=failures,
+        status=jnp.int32(status),
+    )
 
 
 def _unblocked(at: Iterate) -> Bool[Array, " n"]:

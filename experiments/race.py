@@ -1,0 +1,176 @@
+"""Does the default method beat L-BFGS-B, GALAHAD's TRB and Ipopt on large problems?"""
+
+import argparse
+import contextlib
+import json
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from applications import APPLICATIONS
+from common import RESULTS, figure, geometric_mean, in_new_process, machine, publish, table
+from matplotlib.figure import Figure
+from peers import LIMIT, PEERS, Course, Over, is_finished
+
+import psjax
+
+# GALAHAD's direct mode needs these.
+OPENMP = {"OMP_CANCELLATION": "TRUE", "OMP_PROC_BIND": "TRUE"}
+# A run shorter than this is made three times, and the fastest counts.
+SHORT = 3.0
+FILE = RESULTS / "race.json"
+
+
+def build(name: str) -> tuple[psjax.Problem, np.ndarray, float | None]:
+    if name in APPLICATIONS:
+        return *APPLICATIONS[name](), None
+    case = psjax.problems.load(name, psjax.problems.LARGE[name])
+    return case.problem, case.x0, case.minimum
+
+
+def by_psjax(name: str, device: str) -> dict[str, Any]:
+    """Each solver's time to the finishing line, with the building of the problem."""
+    jax.config.update("jax_default_device", jax.devices(device)[0])
+
+    def timed(**options: Any) -> tuple[psjax.Result, float]:
+        start = time.perf_counter()
+        problem, x0, _ = build(name)
+        return psjax.minimize(problem, x0, **options), time.perf_counter() - start
+
+    result, first = timed()
+    minimum = build(name)[2]
+    minimum = result.fun if minimum is None else minimum
+    run = {
+        "n": result.x.size,
+        "first": first,
+        "minimum": minimum,
+        "whole": timed()[1],
+        "success": result.success,
+    }
+    run |= {
+        "nit": result.nit,
+        "factorizations": result.stats.factorizations,
+        "cg": result.stats.cg_iterations,
+    }
+    for solver in ("auto", "pcg", "multifrontal"):
+        # A fixed choice that is several times slower than "auto" has nothing more to tell.
+        limit = LIMIT if solver == "auto" else 3 * run["auto"]
+        if solver != "auto":
+            result, _ = timed(solver=solver, time_limit=limit)
+        finished = is_finished(result.history.fun, result.history.projected_gradient, minimum)
+        if finished.any():
+            steps = int(finished.argmax()) + 1
+            times = [timed(solver=solver, max_iterations=steps)[1]]
+            times += [
+                timed(solver=solver, max_iterations=steps)[1]
+                for _ in range(2 * (times[0] < SHORT / 3))
+            ]
+            run[solver] = min(times)
+    return run
+
+
+def by_peer(name: str, peer: str, minimum: float) -> float | None:
+    course = Course(*build(name)[:2], minimum)
+    solve, times = PEERS[peer](course), []
+    while len(times) < 3 and all(seconds is not None and seconds < SHORT for seconds in times):
+        course.start()
+        with contextlib.suppress(Over):
+            solve()
+        times.append(course.seconds)
+    return None if None in times else min(times)
+
+
+def report(runs: dict[str, dict[str, Any]]) -> None:
+    for run in runs.values():
+        run["lead"] = min(run[peer] or LIMIT for peer in PEERS) / run["auto"]
+    rows = [
+        [name, r["n"], r["auto"], r["first"], *(r[peer] for peer in PEERS), f"{r['lead']:.1f}×"]
+        for name, r in runs.items()
+    ]
+    leads = [r["lead"] for name, r in runs.items() if name in psjax.problems.LARGE]
+    summary = f"Over the {len(leads)} built-in problems the lead is {geometric_mean(leads):.1f}× in geometric mean, and at least {min(leads):.1f}×."
+    header = ["problem", "n", "psjax", "first call", *PEERS, "lead"]
+    publish("race", table(header, rows), summary, machine("galahad-optrove", "casadi"))
+
+    def against_better(r: dict[str, Any]) -> str:
+        return figure(r["auto"] / min(r.get("pcg", np.inf), r.get("multifrontal", np.inf)) or None)
+
+    rows = [
+        [
+            name,
+            r["auto"],
+            r.get("pcg"),
+            r.get("multifrontal"),
+            against_better(r),
+            r["whole"],
+            r["nit"],
+            r["factorizations"],
+            r["cg"],
+        ]
+        for name, r in runs.items()
+    ]
+    header = [
+        "problem",
+        "auto",
+        "pcg",
+        "multifrontal",
+        "auto over the better",
+        "auto to `gtol`",
+        "iterations",
+        "factorizations",
+        "CG steps",
+    ]
+    publish("auto", table(header, rows))
+    plot(runs).savefig(RESULTS / "race.png", dpi=110)
+
+
+def plot(runs: dict[str, dict[str, Any]]) -> Figure:
+    picture = Figure(figsize=(8, 0.34 * len(runs) + 1.4), layout="constrained")
+    axes = picture.subplots()
+    axes.plot([run["auto"] for run in runs.values()], list(runs), "o", ms=9, label="psjax")
+    axes.plot(
+        [run["first"] for run in runs.values()],
+        list(runs),
+        "o",
+        c="C0",
+        mfc="none",
+        label="psjax, first call",
+    )
+    for i, (peer, marker) in enumerate(zip(PEERS, "s^vD", strict=True)):
+        axes.plot(
+            [run[peer] or LIMIT * 1.15 ** (i + 1) for run in runs.values()],
+            list(runs),
+            marker,
+            label=peer,
+        )
+    axes.axvspan(LIMIT, 2 * LIMIT, color="0.92", zorder=0)
+    axes.set(
+        xscale="log", xlim=(None, 2 * LIMIT), xlabel=f"seconds (grey: not solved in {LIMIT:.0f} s)"
+    )
+    axes.invert_yaxis()
+    axes.grid(color="0.9")
+    picture.legend(loc="outside upper center", ncols=3, frameon=False)
+    return picture
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help="run only these, and keep the others' results")
+    parser.add_argument("--device", default="cpu", help="where psjax runs: cpu or gpu")
+    arguments = parser.parse_args()
+    runs = json.loads(FILE.read_text()) if arguments.problems and FILE.exists() else {}
+    for name in arguments.problems or [*psjax.problems.LARGE, *APPLICATIONS]:
+        run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
+        for peer in PEERS:
+            environment = OPENMP if peer == "TRB, direct" else None
+            run[peer] = in_new_process(
+                by_peer, name, peer, run["minimum"], timeout=LIMIT + 8, environment=environment
+            )
+        print(name, run, flush=True)
+        FILE.write_text(json.dumps(runs, indent=1) + "\n")
+    report(runs)
+
+
+if __name__ == "__main__":
+    main()
