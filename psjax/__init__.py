@@ -9,37 +9,109 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import problems, study
+    from ._counts import Counts
+    from ._detection import StructureWarning
     from ._elements import ElementGroup
     from ._hessian import PartitionedHessian
+    from ._ldl import Factor, ldl, ldl_analysis
     from ._minimize import minimize
-    from ._ldl import ldl, ldl_analysis
+    from ._models import (
+        BFGS,
+        DFP,
+        PSB,
+        SR1,
+        DampedBFGS,
+        Elements,
+        Exact,
+        FiniteDifference,
+        HessianModel,
+        Hybrid,
+        SecantUpdate,
+    )
     from ._problem import Problem
     from ._result import Result
+    from ._scipy import scipy_method
+    from ._solvers.auto import Auto
+    from ._solvers.band import Band
+    from ._solvers.cg import ConjugateGradient
+    from ._solvers.direct import ModifiedFactor, Multifrontal
+    from ._solvers.interface import Direction, Solver, Subproblem
+    from ._solvers.preconditioners import Diagonal, Preconditioner
     from ._status import Status
+    from ._strategies.trust_region import TrustRegion
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Auto",
+    "BFGS",
+    "Band",
+    "ConjugateGradient",
+    "Counts",
+    "DFP",
+    "DampedBFGS",
+    "Diagonal",
+    "Direction",
     "ElementGroup",
+    "Elements",
+    "Exact",
+    "Factor",
+    "FiniteDifference",
+    "HessianModel",
+    "Hybrid",
+    "ModifiedFactor",
+    "Multifrontal",
+    "PSB",
     "PartitionedHessian",
+    "Preconditioner",
     "Problem",
     "Result",
+    "SR1",
+    "SecantUpdate",
+    "Solver",
     "Status",
+    "StructureWarning",
+    "Subproblem",
+    "TrustRegion",
     "ldl",
     "ldl_analysis",
     "minimize",
     "problems",
+    "scipy_method",
     "study",
 ]
 
 _HOMES = {
+    "_counts": ["Counts"],
+    "_detection": ["StructureWarning"],
     "_elements": ["ElementGroup"],
     "_hessian": ["PartitionedHessian"],
+    "_ldl": ["Factor", "ldl", "ldl_analysis"],
     "_minimize": ["minimize"],
-    "_ldl": ["ldl", "ldl_analysis"],
+    "_models": [
+        "BFGS",
+        "DFP",
+        "PSB",
+        "SR1",
+        "DampedBFGS",
+        "Elements",
+        "Exact",
+        "FiniteDifference",
+        "HessianModel",
+        "Hybrid",
+        "SecantUpdate",
+    ],
     "_problem": ["Problem"],
     "_result": ["Result"],
+    "_scipy": ["scipy_method"],
+    "_solvers.auto": ["Auto"],
+    "_solvers.band": ["Band"],
+    "_solvers.cg": ["ConjugateGradient"],
+    "_solvers.direct": ["ModifiedFactor", "Multifrontal"],
+    "_solvers.interface": ["Direction", "Solver", "Subproblem"],
+    "_solvers.preconditioners": ["Diagonal", "Preconditioner"],
     "_status": ["Status"],
+    "_strategies.trust_region": ["TrustRegion"],
 }
 
 

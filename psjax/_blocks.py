@@ -3,15 +3,21 @@
 The element axis comes last, so every operation streams over long contiguous rows. Sums over the
 short axes are unrolled, because XLA's CPU reductions over a short leading axis are tens of times
 slower. Beyond `UNROLL` terms, compile time matters more.
+
+The functions that dispatch on their argument also serve `Products`, which stores no matrix.
 """
 
 import functools
 import operator
 from collections.abc import Iterable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+
+T = TypeVar("T")
 
 UNROLL = 16
 
@@ -37,6 +43,7 @@ def dot(a: Vectors, b: Vectors) -> Scalars:
     return add_up(a[i] * b[i] for i in range(len(a))) if len(a) <= UNROLL else (a * b).sum(axis=0)
 
 
+@functools.singledispatch
 def apply(matrices: Matrices, v: Vectors) -> Vectors:
     """Each symmetric matrix times its vector."""
     if len(v) > UNROLL:
@@ -52,17 +59,40 @@ def identity(size: int, scale: Scalars) -> Matrices:
     return jnp.eye(size, dtype=scale.dtype)[:, :, None] * scale
 
 
+@functools.singledispatch
+def shifted(matrices: Matrices, shift: Scalars) -> Matrices:
+    return matrices + identity(len(matrices), shift)
+
+
+def finite(matrices: T) -> T:
+    """Where a second derivative does not exist, as for x^1.5 at 0, a model does without."""
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), matrices)
+
+
+def scattered(like: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A fixed vector with entries of size ½ to 1, in no pattern that a problem would share."""
+    h = (jnp.arange(1, len(like) + 1, dtype=jnp.uint32) * np.uint32(2654435761)) ^ np.uint32(
+        0x9E3779B9
+    )
+    h = (h ^ (h >> 15)) * np.uint32(2246822519)
+    u = (h >> 8).astype(like.dtype) / 2**24
+    return jnp.where(u < 0.5, u - 1, u)
+
+
+@functools.singledispatch
 def diagonal(matrices: Matrices) -> Vectors:
     if len(matrices) > UNROLL:
         return jnp.diagonal(matrices).T
     return jnp.stack([matrices[i, i] for i in range(len(matrices))])
 
 
+@functools.singledispatch
 def norm(matrices: Matrices) -> Scalars:
     """The Frobenius norm."""
     return jnp.sqrt(total(total(matrices**2)))
 
 
+@functools.singledispatch
 def nonconvexity(matrices: Matrices) -> Scalars:
     """max(0, −λ_min) of each matrix, or a little more; 0 for an eigenvalue at rounding level."""
     size = norm(matrices)
@@ -89,7 +119,7 @@ def _bisect_deficit(matrices: Matrices, size: Scalars, negligible: Scalars) -> S
         turn, enough = carry
         factor = jnp.exp2(-_OCTAVES * jnp.exp2(-turn.astype(size.dtype)))
         shift = jnp.where(turn == 0, negligible, enough * factor)
-        return turn + 1, jnp.where(_is_definite(matrices, shift), shift, enough)
+        return turn + 1, jnp.where(is_definite(matrices, shift), shift, enough)
 
     def unfinished(carry: tuple[Array, Scalars]) -> Array:
         return (carry[0] <= _BISECTIONS) & jnp.any(carry[1] > negligible)
@@ -97,7 +127,7 @@ def _bisect_deficit(matrices: Matrices, size: Scalars, negligible: Scalars) -> S
     return jax.lax.while_loop(unfinished, refine, (jnp.int32(0), size))[1]
 
 
-def _is_definite(matrices: Matrices, shift: Scalars) -> Bool[Array, " m"]:
+def is_definite(matrices: Matrices, shift: Scalars) -> Bool[Array, " m"]:
     """Whether Gaussian elimination on each shifted matrix meets only positive pivots."""
     definite = jnp.ones(shift.shape, bool)
     for _ in range(len(matrices)):

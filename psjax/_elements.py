@@ -2,18 +2,19 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from . import _inputs
 from ._blocks import UNROLL, Matrices, Scalars, Vectors
 from ._incidence import Incidence
+from ._products import products_at
 from ._scalarize import scalarized
 from ._tracing import Packed, holds_tracers
 
@@ -38,6 +39,8 @@ class ElementGroup(eqx.Module):
     _shared: Packed[tuple[Callable[..., Any], PyTree]]
     _incidence: Incidence
     _input_shape: tuple[int, ...] = eqx.field(static=True)
+    _products_only: bool = eqx.field(static=True)  # too large for a matrix
+    _live: Bool[Array, " m"] | None  # on several devices, false for the elements that only pad
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class ElementGroup(eqx.Module):
         self._shared = Packed((fn, _inputs.numbers_as_arrays(args)))
         self._incidence = Incidence.build(indices, transform)
         self._input_shape = (self._incidence.internal,)
+        self._products_only, self._live = False, None
 
     @property
     def fn(self) -> Callable[..., Any]:
@@ -90,20 +94,25 @@ class ElementGroup(eqx.Module):
         )
 
     def _values(self, y: Vectors) -> Scalars:
-        return jax.vmap(self._of_rows, (-1, 0))(_rows(y), self.params)
+        return self._only_live(jax.vmap(self._of_rows, (-1, 0))(_rows(y), self.params))
 
     def _values_and_gradients(self, y: Vectors) -> tuple[Scalars, Vectors]:
         values, gradients = self._differentiated(_rows(y))
-        return values, _stacked(gradients)
+        return self._only_live(values), self._only_live(_stacked(gradients))
 
     def _hessians(self, y: Vectors) -> Matrices:
         """Forward over reverse mode, which also works through a `custom_vjp`."""
+        if self._products_only:
+            return cast(Matrices, products_at(self, y))
 
         def column(unit: Float[Array, " r"]) -> Any:
             direction = _rows(jnp.broadcast_to(unit[:, None], y.shape))
             return jax.jvp(lambda rows: self._differentiated(rows)[1], (_rows(y),), (direction,))[1]
 
-        return _stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype)))
+        return self._only_live(_stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
+
+    def _only_live(self, array: Array) -> Array:
+        return array if self._live is None else jnp.where(self._live, array, 0)
 
     def _differentiated(self, rows: Any) -> tuple[Scalars, Any]:
         return jax.vmap(jax.value_and_grad(self._of_rows), (-1, 0), -1)(rows, self.params)
@@ -138,7 +147,7 @@ class ElementGroup(eqx.Module):
 
     def _check_range(self, size: int, label: str) -> None:
         indices = self.indices
-        if not len(self) or holds_tracers(indices) or indices.max() < size:
+        if not len(self) or not isinstance(indices, np.ndarray) or indices.max() < size:
             return
         fault = f"is out of range: the indices run from 0 to {size - 1}"
         if indices.max() == size and indices.min() > 0:
@@ -152,18 +161,7 @@ class ElementGroup(eqx.Module):
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], _traced_dtype(leaf, dtype)),
             self.params,
         )
-        try:
-            traced, output = jax.make_jaxpr(lambda *a: self._call(*a), return_shape=True)(y, row)
-        except Exception as error:
-            raise TypeError(f"{label}: {tracing_advice(error, f'y of shape {y.shape}')}") from error
-        if not isinstance(output, jax.ShapeDtypeStruct) or output.size != 1:
-            found = jax.tree.map(lambda leaf: leaf.shape, output)
-            raise ValueError(
-                f"{label}: the function must return a scalar, of shape (), but for y of shape "
-                f"{y.shape} it returns shape {found}. Sum the terms, or make each an element."
-            )
-        if jnp.issubdtype(output.dtype, jnp.complexfloating):
-            raise TypeError(f"{label}: the function returns a complex number; it must be real")
+        traced = checked_trace(self._call, label, "y", y, row)
         _refuse_reads_past_the_end(traced.jaxpr, label)
         if not holds_tracers(traced.consts):
             return self
@@ -200,8 +198,25 @@ def _traced_dtype(leaf: Any, real: np.dtype) -> Any:
     return real if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.result_type(leaf)
 
 
-def tracing_advice(error: Exception, argument: str) -> str:
-    """Why JAX could not trace a user's function, and what to write."""
+def checked_trace(function: Callable[..., Any], label: str, name: str, *arguments: Any) -> Any:
+    """The jaxpr of a user's function, or an error that says what to write."""
+    argument = f"{name} of shape {arguments[0].shape}"
+    try:  # A new lambda keeps JAX from answering with an earlier trace.
+        traced, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    except Exception as error:
+        raise TypeError(f"{label}: {_tracing_advice(error, argument)}") from error
+    if not isinstance(output, jax.ShapeDtypeStruct) or output.size != 1:
+        found = jax.tree.map(lambda leaf: leaf.shape, output)
+        raise ValueError(
+            f"{label}: the function must return a scalar, of shape (), but for {argument} it "
+            f"returns shape {found}. Sum the terms."
+        )
+    if jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise TypeError(f"{label}: the function returns a complex number; it must be real")
+    return traced
+
+
+def _tracing_advice(error: Exception, argument: str) -> str:
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return (
             "the function branches on a value with Python's if, while, min or max, which JAX "

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from . import _blocks, _inputs
 from ._blocks import Matrices, Scalars
 from ._incidence import Incidence, assemble
+from ._products import Products
 from ._tracing import run_in_precision
 
 if TYPE_CHECKING:
@@ -36,13 +37,13 @@ class PartitionedHessian(eqx.Module):
     @property
     def blocks(self) -> tuple[Float[Array, "m r r"], ...]:
         """The element matrices of each group."""
+        self._require_stored()
         return tuple(matrices.transpose(2, 0, 1) for matrices in self._matrices)
 
     def __matmul__(self, v: Any) -> Any:
         """H v for a vector, an array in the shape of the variables, or a matrix of columns."""
         v = v if isinstance(v, jax.Array) else _inputs.real_array(v, "the vector")
-        width = self._incidences[0].width
-        if v.shape in ((self._size,), (self._size // width, width)):
+        if v.size == self._size:
             return run_in_precision(_product, self, v)
         if v.ndim == 2 and len(v) == self._size:
             return run_in_precision(jax.vmap(_product, (None, 1), 1), self, v)
@@ -50,10 +51,12 @@ class PartitionedHessian(eqx.Module):
 
     def diagonal(self) -> Any:
         """The diagonal of H, as a vector."""
+        self._require_stored()
         return run_in_precision(_diagonal, self, self._matrices[0][:0])
 
     def _triplets(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         """The size, rows, columns and values of one triangle of every element, for `ldl`."""
+        self._require_stored()
         rows, columns = coordinates([np.asarray(each.variables) for each in self._incidences])
         return self._size, rows, columns, run_in_precision(_entries, self, 0.0)
 
@@ -69,6 +72,12 @@ class PartitionedHessian(eqx.Module):
     def __repr__(self) -> str:
         count = sum(incidence.count for incidence in self._incidences)
         return f"PartitionedHessian({self._size:,} variables, {count:,} elements)"
+
+    def _require_stored(self) -> None:
+        if any(isinstance(matrices, Products) for matrices in self._matrices):
+            raise ValueError(
+                "part of this Hessian is too large to store, so it has only products: use @"
+            )
 
     def _times(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
         """Equation (4.1)."""
@@ -101,7 +110,7 @@ class PartitionedHessian(eqx.Module):
     def _damped(self, damping: Sequence[Scalars]) -> "PartitionedHessian":
         """With σᵢI added to each element matrix."""
         pairs = zip(self._matrices, damping, strict=True)
-        return self._with([h + _blocks.identity(len(h), sigma) for h, sigma in pairs])
+        return self._with([_blocks.shifted(h, sigma) for h, sigma in pairs])
 
     def _with(self, matrices: Sequence[Matrices]) -> "PartitionedHessian":
         return PartitionedHessian(tuple(matrices), self._incidences, self._size)

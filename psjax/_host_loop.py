@@ -12,18 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jaxtyping import Array, Float, Int
 
 from . import _iteration
+from ._checkpoint import Checkpoint
 from ._iteration import Row, State
 from ._method import Method
 from ._problem import Problem, Scalar, Vector, element_label
 from ._progress import progress_line
 from ._result import Result, result_of
 from ._solvers import workspace
-from ._solvers.direct import problem_pattern
 from ._status import RUNNING, Status
-from ._tracing import Packed, with_dtype
+from ._tracing import Packed, to_host, with_dtype
 
 # Cheap steps are taken several to a call: at most this many, and for about this long.
 # Each call starts on fresh memory, which can cost as much as a step.
@@ -47,6 +48,7 @@ class Snapshot(NamedTuple):
     jac: np.ndarray
     projected_gradient: float
     nit: int
+    nfev: int
 
 
 class Limits(NamedTuple):
@@ -80,8 +82,17 @@ def _advance(
 class Run:
     """A run in progress. It needs `jax.enable_x64`."""
 
-    def __init__(self, problem: Problem, method: Method, limits: Limits, started: float) -> None:
-        self.problem, self.method, self.limits = problem, method, limits
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        limits: Limits,
+        file: Checkpoint | None,
+        started: float,
+    ) -> None:
+        self.problem, self.method, self.limits, self.file = problem, method, limits, file
+        # Processes that share a problem must take the same steps, whatever their clocks say.
+        self._together = problem._sharded and jax.process_count() > 1
         self.history = [np.zeros(0, HISTORY)]
         self.state: State
         self._arguments = (
@@ -90,6 +101,8 @@ class Run:
             np.float64(limits.gtol),
         )
         self._started, self._compiling = started, 0.0
+        self._programs: dict[Any, Callable[..., Any]] = {}
+        self._asked: Status | None = None  # by the callback
 
     @property
     def seconds(self) -> float:
@@ -97,33 +110,43 @@ class Run:
         return time.perf_counter() - self._started - self._compiling
 
     def start(self, x0: np.ndarray, matrices: Sequence[Any]) -> None:
-        self.state = self._compiled(_init, x0, matrices)(*self._arguments, x0, matrices)
+        saved = self.file and self.file.load()
+        x0 = saved.x if saved else x0
+        self.state = self._call(_init, x0, matrices)
+        if self.file and saved:
+            self.state, self.history = self.file.restore(saved, self.state), [saved.history]
         if int(self.state.status) == Status.INVALID_START:
             raise ValueError(_what_is_not_finite(self.problem, self.state))
 
     def iterate(self, show: Callable[[str], None]) -> Status:
         """Step until the run ends or something stops it."""
-        advance, steps = None, 1
+        steps = 1
         with _deferred_interrupt() as interrupted:
             while (status := self._reason_to_stop(interrupted)) is None:
-                advance = advance or self._compiled(_advance, self.state, np.int32(0))
                 nit, before = int(self.state.nit), self.seconds
                 until = np.int32(min(nit + steps, self.limits.max_iterations))
-                self.state, rows = advance(*self._arguments, self.state, until)
+                self.state, rows = self._call(_advance, self.state, until)
                 self._record(np.asarray(rows), nit, before)
                 show(self._summary())
-                if self.limits.callback is None:
+                if self.file and self.file.is_due:
+                    self.save()
+                if self.limits.callback is None and not self._together:
                     left = (self.limits.time_limit or np.inf) - self.seconds
                     affordable = (
                         steps * min(_SECONDS_PER_CALL, left / 4) / max(self.seconds - before, 1e-9)
                     )
                     steps = int(np.clip(affordable, 1, min(8 * steps, _MOST_STEPS - 1)))
-                elif int(self.state.nit) > nit and (status := self._call_back()) is not None:
-                    break
+                elif self.limits.callback is not None and int(self.state.nit) > nit:
+                    self._asked = self._call_back()
+            self.save()
         return status
 
+    def save(self) -> None:
+        if self.file:
+            self.file.save(self.state, np.concatenate(self.history))
+
     def result(self, status: Status, space: workspace.Workspace | None) -> Result:
-        state = jax.tree.map(np.asarray, self.state)
+        state = jax.tree.map(to_host, self.state)
         result = jax.tree.map(_plain, result_of(self.problem, state, np.int32(status)))
         factor = space and space.latest
         fill_ratio = float(factor.fill_ratio) if factor else np.nan
@@ -145,20 +168,30 @@ class Run:
             _remark=f" The model is worst for {where}." if where else "",
         )
 
-    def _compiled(self, function: Any, *arguments: Any) -> Callable[..., Any]:
-        start = time.perf_counter()
-        compiled = function.lower(*self._arguments, *arguments).compile()
-        self._compiling += time.perf_counter() - start
-        return compiled
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        """Compiling is timed apart. On several devices the state's layout may change once."""
+        layout = jax.tree.leaves(arguments) if self.problem._sharded else ()
+        key = function, *(getattr(leaf, "sharding", None) for leaf in layout)
+        if key not in self._programs:
+            start = time.perf_counter()
+            self._programs[key] = function.lower(*self._arguments, *arguments).compile()
+            self._compiling += time.perf_counter() - start
+        return self._programs[key](*self._arguments, *arguments)
 
     def _reason_to_stop(self, interrupted: threading.Event) -> Status | None:
         if (status := int(self.state.status)) != RUNNING:
             return Status(status)
-        if int(self.state.nit) >= self.limits.max_iterations:
-            return Status.ITERATION_LIMIT
-        if self.limits.time_limit is not None and self.seconds >= self.limits.time_limit:
-            return Status.TIME_LIMIT
-        return Status.INTERRUPTED if interrupted.is_set() else None
+        reasons = {
+            Status.INTERRUPTED: interrupted.is_set() or self._asked == Status.INTERRUPTED,
+            Status.CALLBACK: self._asked == Status.CALLBACK,
+            Status.ITERATION_LIMIT: int(self.state.nit) >= self.limits.max_iterations,
+            Status.TIME_LIMIT: self.limits.time_limit is not None
+            and self.seconds >= self.limits.time_limit,
+        }
+        holds = np.array(list(reasons.values()))
+        if self._together:
+            holds = multihost_utils.process_allgather(holds).any(axis=0)
+        return list(reasons)[holds.argmax()] if holds.any() else None
 
     def _record(self, rows: np.ndarray, nit: int, before: float) -> None:
         """The steps of one call share its time evenly."""
@@ -176,8 +209,12 @@ class Run:
     def _call_back(self) -> Status | None:
         assert self.limits.callback is not None
         point, row = self.state.point, self.state.latest
-        x, jac = (np.array(v).reshape(self.problem.shape) for v in (point.x, point.gradient))
-        snapshot = Snapshot(x, float(row.fun), jac, float(row.projected_gradient), int(row.nit))
+        x, jac = (
+            np.array(to_host(v)).reshape(self.problem.shape) for v in (point.x, point.gradient)
+        )
+        snapshot = Snapshot(
+            x, float(row.fun), jac, float(row.projected_gradient), int(row.nit), int(row.nfev)
+        )
         try:
             return Status.CALLBACK if self.limits.callback(snapshot) else None
         except StopIteration:
@@ -195,7 +232,7 @@ def solve_on_host(
             run.start(x0, matrices)
             status = run.iterate(show)
     finally:
-        space = workspace.take(problem_pattern(run.problem))
+        space = workspace.of_problem(run.problem, remove=True)
     return run.result(status, space)
 
 
@@ -224,7 +261,7 @@ def _plain(leaf: Any) -> Any:
 
 
 def _what_is_not_finite(problem: Problem, state: State) -> str:
-    point = jax.tree.map(np.asarray, state.point)
+    point = jax.tree.map(to_host, state.point)
     for what, arrays in (("value", point.values), ("gradient", point.gradients)):
         for group, array in enumerate(arrays):
             if len(bad := np.flatnonzero(~np.isfinite(np.atleast_2d(array)).all(axis=0))):

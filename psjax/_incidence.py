@@ -32,6 +32,7 @@ class Incidence(eqx.Module):
     nodes: Int[Array, "k m"]
     transform: Float[Array, "r k #m"] | None
     width: int = eqx.field(static=True, default=1)
+    sharded: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def build(indices: Int[np.ndarray, "m k"], transform: Any) -> "Incidence":
@@ -74,6 +75,8 @@ class Incidence(eqx.Module):
     def gather(self, x: Float[Array, " n"]) -> Float[Array, "K m"]:
         """The elemental variables."""
         variables = self.variables
+        if self.sharded:  # Flattening, which is faster, would mix the devices' shares.
+            return x.at[variables].get(**_CHECKED)
         return x.at[variables.ravel()].get(**_CHECKED).reshape(variables.shape)
 
     def combine(self, elemental: Float[Array, "K *rest m"]) -> Float[Array, "R *rest m"]:
@@ -98,7 +101,7 @@ class Incidence(eqx.Module):
         XLA would fuse it into what follows, and so repeat it for every row of the next product.
         It cannot fuse across a branch, and does not know that this one is always taken.
         """
-        if self.internal < _WORTH_KEEPING or self.count < _MANY:
+        if self.internal < _WORTH_KEEPING or self.count < _MANY or self.sharded:
             return compute()
         like = jax.eval_shape(compute)
         return jax.lax.cond(

@@ -163,10 +163,10 @@ def _bound(value: Any, missing: float, name: str, shape: tuple[int, ...]) -> Any
 
 def checked_point(x: Any, shape: tuple[int, ...], name: str) -> Any:
     """A point of the problem's shape, or of that many variables in a row, as a flat array."""
-    array = x if isinstance(x, jax.Array) and not jnp.iscomplexobj(x) else real_array(x, name)
+    array = real_array(x, name)
+    if getattr(x, "dtype", None) == np.float32:  # Inside a trace it sets the precision.
+        array = array.astype(np.float32)
     size = math.prod(shape)
     if array.shape not in (shape, (size,)) and (array.shape, size) != ((), 1):
         raise ValueError(f"{name} has shape {array.shape}, but the variables have shape {shape}")
-    if isinstance(array, jax.Array) and not holds_tracers(array):
-        array = np.asarray(array)
     return array.reshape(size)

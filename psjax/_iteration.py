@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ._blocks import Matrices
+from ._blocks import Matrices, finite
 from ._counts import Counts, tally
 from ._method import Method
 from ._models import Elements
@@ -91,7 +91,7 @@ def init(
     starts = zip(method.models, _elements(problem, method, point), scales, matrices, strict=True)
     hessian = problem._partitioned(
         [
-            _finite(model.init(at, scale) if warm is None else warm)
+            at._group._only_live(finite(model.init(at, scale) if warm is None else warm))
             for model, at, scale, warm in starts
         ]
     )
@@ -126,7 +126,7 @@ def _move(at: Iterate, method: Method, trial: Trial) -> Iterate:
             strict=True,
         )
         return trial.point, tuple(
-            _finite(model.update(matrices, new, s, new.gradients - old))
+            new._group._only_live(finite(model.update(matrices, new, s, new.gradients - old)))
             for model, matrices, new, s, old in groups
         )
 
@@ -140,11 +140,6 @@ def _elements(problem: Problem, method: Method, point: Point) -> list[Elements]:
         Elements(gradients, group, point.x, problem._box, method.strategy.scales_updates)
         for gradients, group in pairs
     ]
-
-
-def _finite(matrices: Matrices) -> Matrices:
-    """Where a second derivative does not exist, as for x^1.5 at 0, the model does without."""
-    return jnp.where(jnp.isfinite(matrices), matrices, 0)
 
 
 def _has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:

@@ -137,11 +137,6 @@ def move_numbers(equation: Any, inputs: Sequence[Any], filler: int) -> np.ndarra
         )
 
 
-def fill_value(equation: Any) -> Any:
-    fill = equation.params.get("fill_value")
-    return np.nan if fill is None else fill
-
-
 def as_matrices(a: Any, b: Any, dimension_numbers: Any) -> tuple[list[Any], tuple[int, ...]]:
     """The operands of a `dot_general` as (batch, free, summed) arrays, and its result's shape."""
     arranged, shape = [], ()

@@ -7,8 +7,9 @@ from . import _models
 from ._models import HessianModel
 from ._problem import Problem
 from ._solvers.auto import Auto
+from ._solvers.band import Band
 from ._solvers.cg import ConjugateGradient
-from ._solvers.direct import Multifrontal
+from ._solvers.direct import ModifiedFactor, Multifrontal
 from ._solvers.interface import Solver
 from ._solvers.preconditioners import Diagonal
 from ._strategies.damping import ElementDamping
@@ -21,12 +22,19 @@ MODELS: dict[str, Callable[[], HessianModel]] = {
     "exact": _models.Exact,
     "bfgs": _models.BFGS,
     "sr1": _models.SR1,
+    "dfp": _models.DFP,
+    "psb": _models.PSB,
+    "damped-bfgs": _models.DampedBFGS,
+    "hybrid": _models.Hybrid,
+    "finite-difference": _models.FiniteDifference,
 }
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Auto,
     "cg": ConjugateGradient,
     "pcg": lambda: ConjugateGradient(Diagonal()),
     "multifrontal": Multifrontal,
+    "pcg-band": lambda: ConjugateGradient(Band()),
+    "pcg-factor": lambda: ConjugateGradient(ModifiedFactor()),
 }
 PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}
 
@@ -56,7 +64,12 @@ def compose(
     models = tuple(
         _look_up("hessian", each, MODELS, HessianModel) for each in _per_group(hessian, problem)
     )
-    return Method(models, solver if problem is None else solver._suited_to(problem), strategy)
+    if problem is None:
+        return Method(models, solver, strategy)
+    strategy.check(problem)
+    pairs = zip(models, problem.groups, strict=True)
+    models = tuple(_models.Exact() if group._products_only else model for model, group in pairs)
+    return Method(models, solver._suited_to(problem), strategy)
 
 
 def _per_group(hessian: Any, problem: Problem | None) -> list[Any]:

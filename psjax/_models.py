@@ -15,6 +15,8 @@ from ._elements import ElementGroup
 # Section 6: BFGS needs yᵀs ≥ 10⁻⁸ yᵀy, and a rank-one correction must be smaller than 10⁸.
 _LEAST_CURVATURE = 1e-8
 _LARGEST_CORRECTION = 1e8
+# The share of its curvature along a step that damped BFGS always keeps.
+_POWELL = 0.2
 
 Matrix = Float[Array, "r r"]
 Vector = Float[Array, " r"]
@@ -107,6 +109,86 @@ class SR1(SecantUpdate):
         rs = _blocks.dot(r, s)
         moderate = _blocks.dot(r, r) < _LARGEST_CORRECTION * abs(rs)
         return jnp.where(moderate, b + _blocks.outer(r, r) / rs, b)
+
+
+class DFP(SecantUpdate):
+    """The Davidon-Fletcher-Powell update, skipped when BFGS would be."""
+
+    def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
+        return jnp.where(_has_curvature(s, y), _least_change(b, s, y, y), b)
+
+
+class PSB(SecantUpdate):
+    """Powell's symmetric Broyden update: the least change in the Frobenius norm."""
+
+    def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
+        return _least_change(b, s, y, s)
+
+
+class DampedBFGS(SecantUpdate):
+    """BFGS that is never skipped: y moves towards Bs until yᵀs ≥ sᵀBs/5 (Powell, 1978)."""
+
+    def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
+        bs = _blocks.apply(b, s)
+        sbs, ys = _blocks.dot(s, bs), _blocks.dot(y, s)
+        share = jnp.where(ys >= _POWELL * sbs, 1, (1 - _POWELL) * sbs / (sbs - ys))
+        return BFGS().correct(b, s, share * y + (1 - share) * bs)
+
+
+class Hybrid(SecantUpdate):
+    """BFGS for an element whose matrix is definite and whose step saw positive curvature; else SR1."""
+
+    def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
+        convex = (
+            _blocks.is_definite(b, jnp.zeros_like(s[0]))
+            & (_blocks.dot(y, s) > 0)
+            & _has_curvature(s, y)
+        )
+        return jnp.where(convex, _bfgs(b, s, y), SR1().correct(b, s, y))
+
+
+class FiniteDifference(HessianModel):
+    """Forward differences of the element gradients, at points inside the bounds.
+
+    All elements move their j-th variable at once, so a Hessian costs as many gradients as one
+    element has variables, whatever n is.
+    """
+
+    def init(self, elements: Elements, scale: Scalars) -> Matrices:
+        return _differences(elements)
+
+    def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
+        return _differences(elements)
+
+    def _extra_gradients(self, group: ElementGroup) -> int:
+        return group._incidence.elemental
+
+
+def _differences(elements: Elements) -> Matrices:
+    group, x, (lower, upper) = elements._group, elements._x, elements._box
+    incidence, reach = group._incidence, jnp.finfo(x.dtype).eps ** 0.5 * jnp.maximum(abs(x), 1)
+    moved = jnp.clip(x + jnp.where(upper - x >= x - lower, reach, -reach), lower, upper)
+    here, there = incidence.gather(x), incidence.gather(moved)
+
+    def column(j: Array) -> Vectors:
+        y = incidence.combine(jnp.where(jnp.arange(len(here))[:, None] == j, there, here))
+        change, length = group._values_and_gradients(y)[1] - elements.gradients, there[j] - here[j]
+        return jnp.where(length != 0, change / length, 0)
+
+    columns = jax.vmap(column)(jnp.arange(len(here)))  # (HU)ᵀ, with zeros for fixed variables
+    if incidence.transform is not None:
+        ones = jnp.ones(incidence.count, x.dtype)
+        moves = (
+            incidence.lift(_blocks.identity(incidence.internal, ones)) * (there != here)[:, None]
+        )
+        columns = jnp.einsum("mik,kjm->ijm", jnp.linalg.pinv(moves.transpose(2, 0, 1)), columns)
+    return (columns + columns.swapaxes(0, 1)) / 2
+
+
+def _least_change(b: Matrix, s: Vector, y: Vector, v: Vector) -> Matrix:
+    """The symmetric rank-two update along v that satisfies the secant equation."""
+    r, v = y - _blocks.apply(b, s), v / _blocks.dot(v, s)
+    return b + _blocks.outer(r, v) + _blocks.outer(v, r) - _blocks.dot(r, s) * _blocks.outer(v, v)
 
 
 def _has_curvature(s: Vector, y: Vector) -> Array:

@@ -17,7 +17,7 @@ from ._elements import ElementGroup
 from ._hessian import PartitionedHessian
 from ._incidence import Incidence, assemble
 from ._memory import require_memory
-from ._tracing import is_transformed, run_in_precision
+from ._tracing import is_transformed, run_in_precision, to_host
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
@@ -74,6 +74,25 @@ class Problem(eqx.Module):
                 for i, group in enumerate(groups)
             )
 
+    @staticmethod
+    def from_function(
+        f: Callable[[Any], Any], x0: Any, lower: Any = None, upper: Any = None
+    ) -> "Problem":
+        """Find the elements of a plain JAX function of one array, which has the shape of `x0`.
+
+        The elements are checked against `f` at a few points of the box. Terms that cannot be split
+        stay whole, with a `StructureWarning`. The groups index `x.ravel()`.
+        """
+        from ._detection import detect
+
+        return detect(f, x0, lower, upper)
+
+    def shard(self, mesh: "jax.sharding.Mesh") -> "Problem":
+        """This problem with its elements divided among the devices of a mesh, for CG solvers."""
+        from ._sharding import shard
+
+        return shard(self, mesh)
+
     @property
     def size(self) -> int:
         """The number of variables."""
@@ -120,12 +139,32 @@ class Problem(eqx.Module):
         return problem
 
     def _require_room_for_matrices(self, copies: int) -> None:
-        entries = sum(u.count * u.internal**2 for u in self._incidences)
+        entries = sum(
+            len(g) * g._incidence.internal**2 for g in self.groups if not g._products_only
+        )
+        entries //= jax.process_count() if self._sharded else 1
         require_memory(
             8 * copies * entries,
             "the element Hessians",
             "Split the large elements, or give them a transform to fewer internal variables.",
         )
+
+    @property
+    def _sharded(self) -> bool:
+        return any(incidence.sharded for incidence in self._incidences)
+
+    @property
+    def _why_no_entries(self) -> str | None:
+        """What keeps a solver from reading the Hessian's entries, if anything does."""
+        if any(group._products_only for group in self.groups):
+            return "a term that could not be split is too large for a matrix"
+        return "the elements are spread over several devices" if self._sharded else None
+
+    def _require_entries(self, reader: str) -> None:
+        if reason := self._why_no_entries:
+            raise ValueError(
+                f'{reader} needs the Hessian\'s entries, but {reason}. Use solver="pcg" or "auto".'
+            )
 
     # What follows works on flat JAX arrays, inside compiled code.
 
@@ -189,9 +228,12 @@ def group_label(groups: Sequence[ElementGroup], number: int) -> str:
 
 def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> str:
     """An element for a message, with its variables and their values."""
-    nodes = np.asarray(problem.groups[group]._incidence.nodes[:, element])
+    incidence = problem.groups[group]._incidence
+    nodes, x = to_host(incidence.nodes)[:, element], x.reshape(-1, incidence.width)
     show = {"threshold": 12, "separator": ", ", "max_line_width": 10**6, "precision": 6}
-    values = np.array2string(x.reshape(problem.shape)[nodes], **show).replace("\n", "")
+    values = np.array2string(x[nodes] if incidence.width > 1 else x[nodes, 0], **show).replace(
+        "\n", ""
+    )
     where = f"x[{np.array2string(nodes, **show)}] = {values}"
     return f"{group_label(problem.groups, group)}, element {element}, where {where}"
 

@@ -48,7 +48,18 @@ def run_in_precision(function: Callable[..., T], data: PyTree, x: ArrayLike) -> 
         return function(*with_dtype((data, x), working_dtype(x)))
     with jax.enable_x64(True):
         result = function(*with_dtype((data, x), np.dtype(float)))
-        return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+        return jax.tree.map(lambda leaf: np.array(to_host(leaf))[()], result)
+
+
+def to_host(array: Any) -> np.ndarray:
+    """As a NumPy array. If other processes hold parts of it, all of them must make this call."""
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
+        from jax.experimental import multihost_utils
+
+        return multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array)
 
 
 class Packed(eqx.Module, Generic[T]):

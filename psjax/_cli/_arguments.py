@@ -14,7 +14,9 @@ DEFAULT_SIZE = 100
 # One method that crawls should not hold up a comparison for long.
 _COMPARE_SECONDS = 60.0
 
-_PROBLEM = "a built-in problem's name or number, or a Python file that defines `problem` and `x0`"
+_PROBLEM = (
+    "a built-in problem's name or number, or a Python file that defines `x0` and `problem` or `f`"
+)
 _SIZE = f"number of variables, or the argument of a file's `build(n)` (default: {DEFAULT_SIZE})"
 _EXAMPLES = """examples:
   psjax solve surface -n 4900 --solver multifrontal
@@ -60,6 +62,8 @@ def _add_solve_flags(command: argparse.ArgumentParser) -> None:
     add("--hessian", metavar="MODEL", help="such as exact (the default), bfgs or sr1")
     add("--solver", help="auto (the default), cg, pcg or multifrontal")
     add("--save", type=Path, metavar="FILE.npy", help="save the last point in NumPy's format")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the run here; resume if it exists")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
     _add_shared_flags(command, time_limit=None)
 
 

@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> Exit:
         raise ValueError(f"--save needs a file in a folder that exists, not {arguments.save}")
     (case,) = cases_of(arguments.problem, arguments.n and [arguments.n], [arguments.start])
     problem, x0 = case.build()
-    result = minimize(problem, x0, **given(arguments, *_OPTIONS))
+    result = minimize(problem, x0, **given(arguments, *_OPTIONS, "checkpoint", "checkpoint_every"))
     if arguments.save:
         with arguments.save.open("wb") as file:
             np.save(file, result.x)

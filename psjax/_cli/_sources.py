@@ -32,6 +32,8 @@ def cases_of(source: str, sizes: Sequence[int] | None, starts: Sequence[int]) ->
 
 def _pairs(path: Path, names: dict[str, Any], sizes: Sequence[int] | None) -> list[Any]:
     """The file's problem and start; or what it builds, if sizes are given or that is all it has."""
+    if "problem" not in names and "x0" in names and callable(names.get("f")) and not sizes:
+        return [(names["f"], names["x0"], names.get("lower"), names.get("upper"))]
     missing = [name for name in ("problem", "x0") if name not in names]
     if not sizes and not missing:
         return [(names["problem"], names["x0"])]
@@ -40,13 +42,16 @@ def _pairs(path: Path, names: dict[str, Any], sizes: Sequence[int] | None) -> li
             return [build(n) for n in sizes or [DEFAULT_SIZE]]
     if missing:
         raise ValueError(
-            f"{path} does not define `{missing[0]}`. It needs `problem` and `x0`, "
-            "or a function `build(n)` that returns both."
+            f"{path} does not define `{missing[0]}`. It needs `problem` and `x0`, a plain "
+            "function `f` and `x0`, or a function `build(n)` that returns either pair."
         )
     raise ValueError(f"-n needs a function `build(n)` in {path} that returns `problem` and `x0`")
 
 
 def _checked_case(path: Path, pair: Any) -> study.Case:
+    if isinstance(pair, tuple | list) and 2 <= len(pair) <= 4 and callable(pair[0]):
+        with _running(path):
+            pair = Problem.from_function(*pair), pair[1]
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{path}: `build` must return `problem, x0`, not a {type(pair).__name__}")
     problem, x0 = pair

@@ -118,11 +118,11 @@ class Auto(Solver):
         )
 
     def _suited_to(self, problem: Problem) -> Solver:
-        return (
-            self
-            if fits(assembly_memory(problem))
-            else _OnlyCG(Diagonal(), "a factorization would not fit in memory")
+        too_large = not fits(assembly_memory(problem))
+        reason = problem._why_no_entries or (
+            too_large and "a factorization would not fit in memory"
         )
+        return _OnlyCG(Diagonal(), reason) if reason else self
 
 
 class _OnlyCG(cg.ConjugateGradient):

@@ -37,7 +37,9 @@ class ConjugateGradient(Solver):
     def solve(self, subproblem: Subproblem, memory: PyTree) -> tuple[Direction, PyTree]:
         precondition = self.preconditioner and self.preconditioner.prepare(subproblem)
         krylov = iterate(subproblem, precondition, start(subproblem), most_iterations(subproblem))
-        return krylov.direction, memory
+        factorizations = self.preconditioner._factorizations() if self.preconditioner else 0
+        counts = krylov.direction.counts._replace(factorizations=factorizations)
+        return krylov.direction._replace(counts=counts), memory
 
     def describe(self, memory: PyTree) -> str:
         if self.preconditioner is None:

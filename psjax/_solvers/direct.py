@@ -1,5 +1,7 @@
 """The direct step, from a multifrontal factorization (section 5)."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -7,10 +9,11 @@ from jaxtyping import Array, Int
 from .._counts import Counts
 from .._hessian import PartitionedHessian
 from .._memory import require_memory
-from .._problem import Problem
+from .._problem import Problem, Vector
 from .._tracing import holds_tracers
 from .callback import on_host
 from .interface import Direction, Solver, Subproblem, Wanted
+from .preconditioners import Preconditioner
 from .workspace import Pattern, System, workspace
 
 _DEFINITE, _INDEFINITE, _SINGULAR, _UNBOUNDED = range(4)
@@ -50,6 +53,35 @@ class Multifrontal(Solver):
         return self
 
 
+class ModifiedFactor(Preconditioner):
+    """The full LDLᵀ factorization on the host, with the eigenvalues of D made positive."""
+
+    def prepare(self, subproblem: Subproblem) -> Callable[[Vector], Vector]:
+        pattern, system = pattern_of(subproblem), system_of(subproblem)
+        return lambda r: on_host(_solve_modified, r, pattern, system, r)
+
+    def _check(self, problem: Problem) -> None:
+        require_factor_fits(problem)
+
+    def _factorizations(self) -> int:
+        return 1
+
+
+def _solve_modified(pattern: Pattern, system: System, r: np.ndarray) -> np.ndarray:
+    """Only the first call for a system factors it."""
+    if not _is_finite(system, r):
+        return r
+    with workspace(pattern) as space:
+        factor = space.factor(system, pivoting=True)
+        assert factor is not None
+        return factor._solve_modified(r.astype(float))
+
+
+def _is_finite(system: System, vector: np.ndarray) -> bool:
+    """A failed member of a batch goes on calling, with whatever it has."""
+    return all(np.isfinite(a.sum()) for a in (system.entries, system.shift, vector))
+
+
 def pattern_of(subproblem: Subproblem) -> Pattern:
     return Pattern.of(subproblem.hessian, subproblem._movable)
 
@@ -58,19 +90,16 @@ def system_of(subproblem: Subproblem) -> System:
     return System(subproblem.hessian._entries(), subproblem.free, subproblem.shift)
 
 
-def problem_pattern(problem: Problem) -> Pattern:
-    return Pattern.of(problem._partitioned(()), (problem.lower < problem.upper).ravel())
-
-
 def assembly_memory(problem: Problem) -> int:
     return _BYTES_PER_ENTRY * problem._partitioned(())._entry_count()
 
 
 def require_factor_fits(problem: Problem) -> None:
     """Analyse now, while an error can still reach the user as itself."""
+    problem._require_entries("a factorization")
     alternative = 'Use solver="pcg", or "auto".'
     require_memory(assembly_memory(problem), "the element matrices in full", alternative)
-    pattern = problem_pattern(problem)
+    pattern = Pattern.of_problem(problem)
     if not holds_tracers(pattern):
         with workspace(pattern) as space:
             space.analysis._require_memory()
@@ -80,7 +109,7 @@ def _direct_step(
     pattern: Pattern, system: System, gradient: np.ndarray, wanted: np.ndarray, cycle: np.ndarray
 ) -> tuple[np.ndarray | float, int, int]:
     """A step or a ray, which case it is, and the next place in the cycle."""
-    if not all(np.isfinite(a.sum()) for a in (system.entries, system.shift, gradient)):
+    if not _is_finite(system, gradient):
         return 0.0, _INDEFINITE, 0
     g = gradient.astype(float)
     with workspace(pattern) as space:

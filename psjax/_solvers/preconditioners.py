@@ -20,6 +20,10 @@ class Preconditioner(eqx.Module):
     def _check(self, problem: Problem) -> None:
         """Raise if it cannot serve this problem. Called on the host, before tracing."""
 
+    def _factorizations(self) -> int:
+        """How many of the whole matrix each `prepare` makes."""
+        return 0
+
 
 class Diagonal(Preconditioner):
     """The diagonal of the matrix, in absolute value, as in section 4."""

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._hessian import PartitionedHessian, coordinates
+from .._problem import Problem
 
 if TYPE_CHECKING:
     from .._ldl import Analysis, Factor
@@ -34,6 +35,10 @@ class Pattern(NamedTuple):
     def of(hessian: PartitionedHessian, movable: Any) -> "Pattern":
         return Pattern(tuple(incidence.variables for incidence in hessian._incidences), movable)
 
+    @staticmethod
+    def of_problem(problem: Problem) -> "Pattern":
+        return Pattern.of(problem._partitioned(()), (problem.lower < problem.upper).ravel())
+
 
 class System(NamedTuple):
     """What a factor depends on besides."""
@@ -51,7 +56,7 @@ class Workspace:
         self.lock = threading.RLock()
         self.seconds = {"analysis": 0.0, "factorization": 0.0}
         self.latest: Factor | None = None
-        self._system: System | None = None
+        self.system: System | None = None
 
     @functools.cached_property
     def forecast(self) -> "Analysis":
@@ -72,20 +77,20 @@ class Workspace:
         """The factor of a system. Without pivoting it is None unless the system is definite."""
         analysis = self.analysis
         with self._timing("factorization"):
-            if self._system is not None and all(map(np.array_equal, system, self._system)):
+            if self.system is not None and all(map(np.array_equal, system, self.system)):
                 return self.latest
             values, free, shift = self._remember(system)
             self.latest = None  # Its storage is then used again.
             factorize = analysis._factor if pivoting else analysis._factor_definite
             self.latest = factorize(values, free, shift)
             if self.latest is None:
-                self._system = None
+                self.system = None
             return self.latest
 
     def _remember(self, system: System) -> System:
         entries, free, shift = system
-        self._system = System(np.array(entries, float), np.array(free), np.array(shift, float))
-        return self._system
+        self.system = System(np.array(entries, float), np.array(free), np.array(shift, float))
+        return self.system
 
     @contextlib.contextmanager
     def _timing(self, phase: str) -> Iterator[None]:
@@ -102,10 +107,15 @@ _workspaces: list[Workspace] = []
 _lock = threading.Lock()
 
 
-def take(pattern: Pattern) -> Workspace | None:
-    """Remove a pattern's workspace from those kept, so that its memory goes with the result."""
+def of_problem(problem: Problem, remove: bool = False) -> Workspace | None:
+    """A problem's workspace, if it has one. Once removed, its memory can be freed."""
+    if problem._why_no_entries:
+        return None
     with _lock:
-        return _pop(pattern)
+        found = _pop(Pattern.of_problem(problem))
+        if found and not remove:
+            _workspaces.insert(0, found)
+    return found
 
 
 @contextlib.contextmanager

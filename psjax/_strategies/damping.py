@@ -57,7 +57,11 @@ class ElementDamping(Strategy):
     def starting_scales(self, problem: Problem, point: Point) -> tuple[tuple[Scalars, ...], Counts]:
         """Each element's curvature along a short feasible step, for one more gradient."""
         x = point.x
-        wish = jnp.finfo(x.dtype).eps ** (1 / 3) * (abs(x) + abs(x).mean() + ~x.any()) * _scatter(x)
+        wish = (
+            jnp.finfo(x.dtype).eps ** (1 / 3)
+            * (abs(x) + abs(x).mean() + ~x.any())
+            * _blocks.scattered(x)
+        )
         down, up = problem._room(x)
         nearby = problem._evaluate(
             problem._move(x, jnp.where((wish < down) | (wish > up), -wish, wish))
@@ -120,7 +124,7 @@ class ElementDamping(Strategy):
             0.3 / (at.problem.size + 1000) ** 0.5,
             jnp.minimum(_LARGEST_FORCING, converging),
         )
-        probe = _scatter(model.gradient) * jnp.sqrt(_doubt(at))
+        probe = _blocks.scattered(model.gradient) * jnp.sqrt(_doubt(at))
         reach = jnp.where(probing, jnp.inf, control.radius)
         task = faces.Task(
             solver, at.movable, at.problem._bounded, reach, forcing, at.gtol / 4, probe, probing
@@ -225,8 +229,9 @@ def _doubt(at: Iterate) -> Vector:
     """During a probe, how much nonconvexity each variable's elements have; otherwise zero."""
 
     def assembled() -> Vector:
-        pairs = zip(at.hessian._matrices, at.control.nonconvexity, strict=True)
-        return at.hessian._with([_blocks.identity(len(h), d) for h, d in pairs])._diagonal()
+        return jnp.maximum(
+            at.hessian._damped(at.control.nonconvexity)._diagonal() - at.hessian._diagonal(), 0
+        )
 
     zero = jnp.zeros_like(at.point.x)
     return jax.lax.cond(at.control.progress.probing, assembled, lambda: zero) if at.exact else zero
@@ -240,13 +245,3 @@ def _escape(at: Iterate, model: Model, ray: Vector) -> Line:
     one, other = (model.along(jnp.clip(way, model.lower, model.upper)) for way in (ray, -ray))
     line = select(one.change() <= other.change(), one, other)
     return select(line.curvature < 0, line, jax.tree.map(jnp.zeros_like, line))
-
-
-def _scatter(like: Vector) -> Vector:
-    """A fixed vector with entries of size ½ to 1, in no pattern that a problem would share."""
-    h = (jnp.arange(1, len(like) + 1, dtype=jnp.uint32) * np.uint32(2654435761)) ^ np.uint32(
-        0x9E3779B9
-    )
-    h = (h ^ (h >> 15)) * np.uint32(2246822519)
-    u = (h >> 8).astype(like.dtype) / 2**24
-    return jnp.where(u < 0.5, u - 1, u)

@@ -130,6 +130,9 @@ class Strategy(eqx.Module):
     @abc.abstractmethod
     def status(self, at: Iterate) -> Int[Array, ""]: ...
 
+    def check(self, problem: Problem) -> None:
+        """Raise if it cannot serve this problem. Called on the host, before tracing."""
+
     def suspect(self, control: Any) -> tuple[int, int] | None:
         """The group and the element most likely to blame for a stall, if it can tell."""
         return None

@@ -50,6 +50,13 @@ class TrustRegion(Strategy):
         if not 0 < self.initial < math.inf:
             raise ValueError(f"initial must be positive and finite, not {self.initial}")
 
+    def check(self, problem: Problem) -> None:
+        if any(group._products_only for group in problem.groups):
+            raise ValueError(
+                "the report's Cauchy point needs every element's matrix, but a term that could "
+                "not be split is too large for one. Leave out the preset."
+            )
+
     def starting_scales(self, problem: Problem, point: Point) -> tuple[tuple[Scalars, ...], Counts]:
         return tuple(map(jnp.ones_like, point.values)), Counts()
 

@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import convex, derivatives, draw, wavy
 
+import psjax
 from psjax._method import compose
 from psjax._solvers import callback
 from psjax._solvers.interface import Subproblem, Wanted
 from psjax._tracing import Packed
 
-SOLVERS = ["cg", "pcg", "multifrontal", "auto"]
+SOLVERS = ["cg", "pcg", "multifrontal", "auto", "pcg-band", "pcg-factor"]
 
 
 @jax.jit
@@ -88,3 +89,27 @@ def test_callbacks_keep_every_bit(x64, monkeypatch, in_place):
     vector, scalar, count = jax.jit(call)(x)
     assert_array_equal(vector, x / 3)
     assert (scalar, count) == (x[1], len(x))
+
+
+@jax.jit
+def precondition(preconditioner, subproblem, columns):
+    return jax.lax.map(preconditioner.prepare(subproblem), columns)
+
+
+@pytest.mark.parametrize("preconditioner", [psjax.Band(23), psjax.Band(3), psjax.ModifiedFactor()])
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6))
+def test_preconditioners_invert_their_part_or_are_at_least_definite(x64, preconditioner, seed):
+    def inverse(subproblem):
+        free = subproblem.free
+        return np.asarray(precondition(preconditioner, subproblem, np.diag(free * 1.0)))[
+            np.ix_(free, free)
+        ]
+
+    subproblem, dense, _ = subproblem_of(seed, convex, shift=5.0)
+    places = np.flatnonzero(subproblem.free)
+    part = np.where(abs(places[:, None] - places) <= getattr(preconditioner, "width", 99), dense, 0)
+    assert_allclose(inverse(subproblem), np.linalg.inv(part), atol=1e-10)
+    modified = inverse(subproblem_of(seed, wavy, shift=-0.6)[0])
+    assert_allclose(modified, modified.T, atol=1e-9 * abs(modified).max())
+    assert np.linalg.eigvalsh(modified)[0] > 0

@@ -70,3 +70,16 @@ def test_the_cases_of_the_direct_step(matrix, vector, minimum, counter):
     assert (
         stats.factorizations == stats.positive_definite + stats.negative_curvature + stats.singular
     )
+
+
+def test_the_constants_are_options():
+    case = psjax.problems.load(22, 100)
+    result = psjax.minimize(
+        case.problem, case.x0, solver="cg", preset=psjax.TrustRegion(initial=1e-5, grow=2)
+    )
+    radii = result.history.radius
+    assert_allclose(
+        radii[:4], 1e-5 * case.problem.projected_gradient(case.x0) * 2.0 ** np.arange(1, 5)
+    )
+    with pytest.raises(ValueError, match="shrink"):
+        psjax.TrustRegion(shrink=2)

@@ -1,0 +1,268 @@
+"""How do `Problem.from_function` and the default method fare on the CUTEst problems of sif2jax?"""
+
+import argparse
+import dataclasses
+import json
+import multiprocessing
+import multiprocessing.connection
+import os
+import sys
+import time
+import types
+import warnings
+from typing import Any
+
+from common import RESULTS, machine, publish, table
+
+FILE = RESULTS / "cutest.json"
+LEAST_SIZE, GTOL, SOLVE_SECONDS = 100, 1e-6, 5.0
+# Detection, compilation and the checks get this long besides.
+OTHER_SECONDS = 40.0
+# An element is small up to this many variables; a Hessian is sparse up to this share of nonzeros
+# in a typical row.
+SMALL, SPARSE = 50, 0.1
+
+
+def instances() -> dict[str, Any]:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    # Building the constrained problems, which are of no use here, would take minutes.
+    for unused in ("_constrained_minimisation", "_nonlinear_equations"):
+        stand_in = sys.modules[f"sif2jax.cutest.{unused}"] = types.ModuleType(unused)
+        stand_in.__getattr__ = lambda name: () if name.endswith("problems") else object
+        stand_in.__file__ = __file__
+    import sif2jax
+
+    found = (*sif2jax.unconstrained_minimisation_problems, *sif2jax.bounded_minimisation_problems)
+    return {each.name: each for each in found}
+
+
+def examine(instance: Any, tell: Any) -> None:
+    """Each finding is sent as soon as it is made, in case the next one takes too long."""
+    import jax
+    import numpy as np
+
+    import psjax
+    from psjax import study
+
+    if jax.eval_shape(lambda: instance.y0).size < LEAST_SIZE:
+        return tell({"n": 0})
+    x0, args = np.asarray(instance.y0, float), instance.args
+    lower, upper = getattr(instance, "bounds", None) or (None, None)
+    x0 = x0 if lower is None else np.clip(x0, lower, upper)
+    tell({"n": x0.size})
+
+    def f(x: Any) -> Any:
+        return instance.objective(x, args)
+
+    # The peer and the checks use f itself, as one element that is never differentiated twice.
+    whole = psjax.Problem(
+        [psjax.ElementGroup(lambda y: f(y.reshape(x0.shape)), [np.arange(x0.size)])],
+        x0.size,
+        *(b if b is None else np.ravel(b) for b in (lower, upper)),
+    )
+    outcome = study.LBFGSB().solve(whole, x0.ravel(), study.Limits(GTOL, 10**9, SOLVE_SECONDS))
+    tell({"L-BFGS-B": {"status": outcome.status, "seconds": outcome.seconds, "fun": outcome.fun}})
+
+    rng = np.random.default_rng(1)
+    x = np.clip(
+        x0 + 0.03 * (abs(x0) + abs(x0).mean() + 1e-3) * rng.normal(size=x0.shape),
+        whole.lower.reshape(x0.shape),
+        whole.upper.reshape(x0.shape),
+    )
+    units = [(np.arange(x.size) == j).reshape(x.shape) * 1.0 for j in rng.choice(x.size, 7)]
+    derivatives = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,)))
+    tell(
+        {
+            "sparse": np.median([np.count_nonzero(derivatives(x, v)[1]) for v in units])
+            <= SPARSE * x.size
+        }
+    )
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem = psjax.Problem.from_function(f, x0, lower, upper)
+    reasons = [str(each.message) for each in caught if each.category is psjax.StructureWarning]
+    largest = max(group.indices.shape[1] for group in problem.groups)
+    tell({"largest": largest, "groups": len(problem.groups), "warning": " ".join(reasons)})
+
+    v = rng.normal(size=x.shape)
+    pairs = zip(
+        (problem.value_and_grad(x)[1], problem.hessian(x) @ v), derivatives(x, v), strict=True
+    )
+    tell(
+        {
+            "right": all(
+                np.allclose(a, b, 1e-6, 1e-7 * np.nanmax(abs(b)), equal_nan=True) for a, b in pairs
+            )
+        }
+    )
+
+    result = psjax.minimize(problem, x0, gtol=GTOL, time_limit=SOLVE_SECONDS, max_iterations=10**9)
+    norm = whole.projected_gradient(result.x.ravel())  # Both are judged by f's own gradient.
+    status = "converged" if norm <= GTOL else "rounding" if result.success else str(result.status)
+    tell(
+        {
+            "psjax": {
+                "status": status,
+                "seconds": result.stats.seconds["solve"],
+                "fun": result.fun,
+                "nit": result.nit,
+                "norm": norm,
+            }
+        }
+    )
+
+
+def serve(core: int, line: Any) -> None:
+    """A worker on one core, which answers each name with findings and then None."""
+    os.sched_setaffinity(0, {core})
+    import jax
+
+    known = instances()
+    line.send(list(known))
+    while True:
+        name = line.recv()
+        try:
+            examine(
+                known[name],
+                lambda found: line.send(json.loads(json.dumps(found, default=lambda a: a.item()))),
+            )
+        except Exception as error:
+            line.send({"error": f"{type(error).__name__}: {error}"[:200]})
+        jax.clear_caches()
+        line.send(None)
+
+
+@dataclasses.dataclass
+class Worker:
+    core: int
+    name: str | None = None
+    deadline: float = float("inf")
+
+    def start(self) -> None:
+        self.line, theirs = multiprocessing.Pipe()
+        self.process = multiprocessing.get_context("spawn").Process(
+            target=serve, args=(self.core, theirs), daemon=True
+        )
+        self.process.start()
+        theirs.close()
+
+
+def run_all(runs: dict[str, Any], wanted: list[str]) -> None:
+    """One problem at a time on each core. A worker that overruns or dies is replaced."""
+    workers, pending, partial = [Worker(core) for core in sorted(os.sched_getaffinity(0))], None, {}
+    for worker in workers:
+        worker.start()
+    while workers:
+        ready = multiprocessing.connection.wait([worker.line for worker in workers], timeout=1)
+        for worker in list(workers):
+            try:
+                if worker.line not in ready and time.monotonic() < worker.deadline:
+                    continue
+                message, alive = (
+                    (worker.line.recv(), True) if worker.line in ready else (None, False)
+                )
+            except EOFError:
+                message, alive = None, False
+            if isinstance(message, dict):
+                partial[worker.name] |= message
+                continue
+            if pending is None:
+                assert message, "sif2jax did not load"
+                pending = wanted or [name for name in message if name not in runs]
+            if worker.name is not None:
+                runs[worker.name] = partial.pop(worker.name) | (
+                    {} if alive else {"error": "out of time or memory"}
+                )
+                FILE.write_text(
+                    "{\n"
+                    + ",\n".join(f"{json.dumps(k)}: {json.dumps(runs[k])}" for k in sorted(runs))
+                    + "\n}\n"
+                )
+            worker.name, worker.deadline = None, float("inf")
+            if not alive or not pending:
+                worker.process.kill()
+            if not pending:
+                workers.remove(worker)
+            elif not alive:
+                worker.start()
+            else:
+                worker.name, worker.deadline = (
+                    pending.pop(0),
+                    time.monotonic() + 2 * SOLVE_SECONDS + OTHER_SECONDS,
+                )
+                partial[worker.name] = {}
+                worker.line.send(worker.name)
+
+
+def report(runs: dict[str, Any]) -> None:
+    from psjax import study
+
+    runs = {name: run for name, run in sorted(runs.items()) if run.get("n") != 0}
+    solvers = ("psjax", "L-BFGS-B")
+
+    def status(run: dict[str, Any], solver: str) -> str:
+        return run.get(solver, {}).get("status", "error")
+
+    sparse = {name: run for name, run in runs.items() if run.get("sparse")}
+    unsplit = [name for name, run in sparse.items() if run.get("largest", SMALL + 1) > SMALL]
+    rows = [
+        ["Problems", len(runs)],
+        [
+            "Derivatives checked, and wrong",
+            f"{sum('right' in r for r in runs.values())}, {sum(r.get('right') is False for r in runs.values())}",
+        ],
+        ["With a sparse Hessian", len(sparse)],
+        [
+            "Of those, split into small elements",
+            f"{len(sparse) - len(unsplit)} ({1 - len(unsplit) / len(sparse):.0%})",
+        ],
+        *(
+            [
+                f"Solved by {solver}",
+                sum(status(run, solver) == "converged" for run in runs.values()),
+            ]
+            for solver in solvers
+        ),
+    ]
+    failures: dict[str, list[str]] = {"Sparse, but not split into small elements": unsplit}
+    for name, run in runs.items():
+        if (ours := status(run, "psjax")) != "converged":
+            mark = "†" if status(run, "L-BFGS-B") == "converged" else ""
+            failures.setdefault(run.get("error", f"`{ours}`")[:60], []).append(name + mark)
+    listed = [[kind, ", ".join(names)] for kind, names in failures.items()]
+    publish(
+        "cutest",
+        table(["", "count"], rows),
+        table(["what failed († where L-BFGS-B did not)", "problems"], listed),
+        machine("sif2jax"),
+    )
+    records = [
+        study.Run(
+            problem=name,
+            n=run.get("n", 0),
+            start=1,
+            method=solver,
+            status=status(run, solver),
+            seconds=run.get(solver, {}).get("seconds"),
+        )
+        for name, run in runs.items()
+        for solver in solvers
+    ]
+    study.plot_profile(study.Results(records)).savefig(RESULTS / "cutest.png", dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=f"{__doc__} An interrupted run resumes.")
+    parser.add_argument("problems", nargs="*", help="run these again, and keep the others' results")
+    parser.add_argument("--afresh", action="store_true", help="discard the saved runs first")
+    arguments = parser.parse_args()
+    runs = json.loads(FILE.read_text()) if FILE.exists() and not arguments.afresh else {}
+    run_all(runs, arguments.problems)
+    report(runs)
+
+
+if __name__ == "__main__":
+    main()

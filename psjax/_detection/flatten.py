@@ -1,0 +1,161 @@
+"""A function as one list of simple operations: calls inlined, loops unrolled, constants folded."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _jaxprs
+from .._tracing import holds_tracers
+from . import primitives
+
+# A loop is unrolled into at most this many operations.
+_MOST_UNROLLED = 200_000
+# A maximum or a product over at most this many entries is written out.
+_SHORT = 64
+# A product of two variable arrays is written out if that makes it at most this many times larger.
+_MOST_GROWTH = 64
+# Second derivatives need a custom rule and the rules that it calls, and no deeper ones.
+_RULE_DEPTH = 2
+
+
+def flatten(traced: Any, x: jax.ShapeDtypeStruct) -> Any:
+    """A closed jaxpr of x in which every operation depends on x."""
+    return jax.make_jaxpr(lambda x: _inline(traced, [x], 0))(x)
+
+
+def _inline(closed: Any, arguments: Sequence[Any], depth: int) -> list[Any]:
+    return _jaxprs.walk(closed, arguments, functools.partial(_emit, depth=depth))
+
+
+def _emit(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> Sequence[Any]:
+    name, params = primitives.name_of(equation), equation.params
+    if name in _jaxprs.CALLS:
+        return _inline(_jaxprs.body_of(equation), inputs, depth)
+    if not holds_tracers(inputs):
+        return _jaxprs.run(jaxpr, equation, inputs)
+    rewritten = None
+    if name.startswith(("custom_jvp_call", "custom_vjp_call")):
+        rewritten = _custom(jaxpr, equation, inputs, depth)
+    elif name == "scan":
+        rewritten = _unroll(equation, inputs, depth)
+    elif name == "cond":
+        rewritten = _branch(params["branches"], inputs[0], inputs[1:], depth)
+    elif name in _jaxprs.REDUCTIONS and name != "reduce_sum":
+        rewritten = _reduce_pairwise(_jaxprs.REDUCTIONS[name], inputs[0], params["axes"])
+    elif name == "dot_general" and all(map(holds_tracers, inputs)):
+        rewritten = _multiply_out(*inputs, params["dimension_numbers"])
+    return _jaxprs.run(jaxpr, equation, inputs) if rewritten is None else rewritten
+
+
+def _custom(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> list[Any] | None:
+    """A function with a custom derivative D, as its value plus D(x − t/2)·t.
+
+    Here t is zero and has the derivative of x. The first derivative of that sum is D(x), and the
+    second is D′(x), so neither ever differentiates the function's body. If the rule uses an
+    operation that we do not know, the body stands in for it, which the final check has to confirm.
+    """
+    body = equation.params["call_jaxpr"]
+    places = [i for i, x in enumerate(inputs) if holds_tracers(x) and x.dtype.kind == "f"]
+
+    def with_reals(reals: Sequence[Any]) -> list[Any]:
+        given = dict(zip(places, reals, strict=True))
+        return [given.get(i, x) for i, x in enumerate(inputs)]
+
+    def rule(reals: list[Any], tangents: list[Any]) -> Any:
+        def call(*reals: Any) -> list[Any]:
+            return _jaxprs.run(jaxpr, equation, with_reals(reals))
+
+        if equation.primitive.name.startswith("custom_jvp"):
+            return jax.jvp(call, reals, tangents)[1]
+        outputs, pull_back = jax.vjp(call, *reals)
+        return jax.linear_transpose(pull_back, outputs)(tuple(tangents))[0]
+
+    reals = [inputs[i] for i in places]
+    if not _is_known(lambda reals: _inline(body, with_reals(reals), _RULE_DEPTH), reals):
+        return None
+    values = _inline(body, inputs, _RULE_DEPTH)
+    if depth >= _RULE_DEPTH or not places:
+        return [jax.lax.stop_gradient(y) if holds_tracers(y) else y for y in values]
+    try:
+        traced = jax.make_jaxpr(rule)(reals, reals)
+    except (TypeError, ValueError, NotImplementedError, AssertionError):
+        traced = None  # A rule need not be one that JAX can transpose.
+    if traced is None or not _is_known(lambda both: _inline(traced, both, _RULE_DEPTH), 2 * reals):
+        return _inline(body, inputs, depth)
+    tangents = list(map(primitives.tangent, reals))
+    halfway = [x - t / 2 for x, t in zip(reals, tangents, strict=True)]
+    pairs = zip(values, _inline(traced, halfway + tangents, depth + 1), strict=True)
+    return [primitives.attach(y, change) if y.dtype.kind == "f" else y for y, change in pairs]
+
+
+def _is_known(function: Callable[[list[Any]], Any], arguments: list[Any]) -> bool:
+    equations = jax.make_jaxpr(function)(arguments).jaxpr.eqns
+    return all(primitives.name_of(equation) in primitives.KNOWN for equation in equations)
+
+
+def _unroll(equation: Any, inputs: list[Any], depth: int) -> list[Any] | None:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    if not 0 < length * max(len(body.eqns), 1) <= _MOST_UNROLLED:
+        return None
+    # What is scanned over has one more axis outside the body than inside, and so has what is stacked.
+    fixed = sum(
+        a.aval.shape == b.shape for a, b in zip(equation.invars, body.in_avals, strict=True)
+    )
+    carried = sum(
+        a.aval.shape == b.shape for a, b in zip(equation.outvars, body.out_avals, strict=True)
+    )
+    constants, carry = inputs[: fixed - carried], inputs[fixed - carried : fixed]
+    scanned = [x if holds_tracers(x) else np.asarray(x) for x in inputs[fixed:]]
+    order = slice(None, None, -1 if equation.params["reverse"] else 1)
+    stacked = []
+    for i in range(length)[order]:
+        outputs = _inline(body, [*constants, *carry, *(x[i] for x in scanned)], depth)
+        carry = outputs[:carried]
+        stacked.append(outputs[carried:])
+    columns = zip(*stacked[order], strict=True)
+    return [*carry, *((jnp if holds_tracers(column) else np).stack(column) for column in columns)]
+
+
+def _branch(branches: Sequence[Any], index: Any, inputs: list[Any], depth: int) -> list[Any]:
+    if not holds_tracers(index):
+        return _inline(branches[int(np.clip(index, 0, len(branches) - 1))], inputs, depth)
+    # A branch that is not taken must not pass a NaN on to the derivative.
+    results = []
+    for number, branch in enumerate(branches):
+        guarded = [
+            jax.lax.select_n(
+                jax.lax.ne(index, np.asarray(number, index.dtype)), x, jax.lax.stop_gradient(x)
+            )
+            if holds_tracers(x)
+            else x
+            for x in inputs
+        ]
+        results.append(_inline(branch, guarded, depth))
+    return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _reduce_pairwise(
+    pair: Callable[[Any, Any], Any], a: Any, axes: Sequence[int]
+) -> list[Any] | None:
+    count = math.prod(a.shape[axis] for axis in axes)
+    if not 0 < count <= _SHORT:
+        return None
+    a = jnp.moveaxis(a, axes, range(len(axes)))
+    a = a.reshape(count, *a.shape[len(axes) :])
+    return [functools.reduce(pair, [a[i] for i in range(count)])]
+
+
+def _multiply_out(a: Any, b: Any, dimension_numbers: Any) -> list[Any] | None:
+    (left, right), shape = _jaxprs.as_matrices(a, b, dimension_numbers)
+    if left.size * right.shape[1] > _MOST_GROWTH * max(a.size, b.size):
+        return None
+    return [
+        jax.lax.reduce_sum(
+            jax.lax.mul(*jnp.broadcast_arrays(left[:, :, None], right[:, None])), (3,)
+        ).reshape(shape)
+    ]

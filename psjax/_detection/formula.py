@@ -1,0 +1,168 @@
+"""Finding the terms that share a formula.
+
+A batch of terms is read from the top down, all at once. Where its terms differ in shape, the batch
+is divided, and each part is read again.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .graph import Applications, Constants, Entries, Graph, Opaque, Slots, Unsplittable
+from .terms import Terms
+
+# Beyond these, compiling an element entry by entry would take too long.
+_MOST_STEPS, _MOST_FORMS, _MOST_DEPTH = 1500, 48, 150
+
+
+class Form(NamedTuple):
+    """A linear function of the variables for each term. The index −1 is padding."""
+
+    indices: Int[np.ndarray, "m w"]
+    weights: Float[np.ndarray, "m w"]
+
+
+class Combine(NamedTuple):
+    """A step: an offset, plus a linear form if there is one, plus multiples of earlier steps."""
+
+    offset: Float[np.ndarray, " m"]
+    form: int | None
+    parts: list[tuple[Float[np.ndarray, " m"], int]]
+
+
+class Apply(NamedTuple):
+    """A step: an elementwise operation on earlier steps."""
+
+    operation: Any
+    operands: tuple[int, ...]
+
+
+class Reading(NamedTuple):
+    """Terms with one formula, whose last step is the term before its weight."""
+
+    terms: Terms
+    steps: list[Combine | Apply]
+    forms: list[Form]
+
+
+class Unread(NamedTuple):
+    terms: Terms
+    reason: str
+
+
+class _Unlike(Exception):
+    def __init__(self, classes: np.ndarray) -> None:
+        self.classes = classes
+
+
+def read_terms(graph: Graph, terms: Terms) -> Iterator[Reading | Unread]:
+    pending = [terms] if len(terms.slots) else []
+    while pending:
+        batch, reader = pending.pop(), _Reader(graph)
+        try:
+            reader.combination(batch.slots, 0)
+            variable = np.zeros(len(batch.slots), bool)
+            for form in reader.forms:
+                variable |= (form.indices >= 0).any(axis=1)
+            _require_alike(variable)
+        except _Unlike as unlike:
+            pending += [batch.take(unlike.classes == c) for c in np.unique(unlike.classes)[::-1]]
+        except Unsplittable as reason:
+            yield Unread(batch, str(reason))
+        else:
+            yield Reading(batch, reader.steps, reader.forms)
+
+
+def _require_alike(classes: np.ndarray) -> None:
+    if (classes != classes[0]).any():
+        raise _Unlike(classes)
+
+
+class _Reader:
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.steps: list[Combine | Apply] = []
+        self.forms: list[Form] = []
+        self._seen: dict[tuple[str, bytes], int] = {}
+
+    def combination(self, slots: Slots, depth: int) -> int:
+        """The step that computes any slots."""
+        if (key := ("combination", fingerprint(slots))) in self._seen:
+            return self._seen[key]
+        m, entries = len(slots), self.graph.expand(slots)
+        values, nonlinear = np.zeros(len(entries.slots)), np.zeros(len(entries.slots), bool)
+        for number, which, rows in self.graph.by_node(entries.slots):
+            if isinstance(node := self.graph.nodes[number], Constants):
+                values[which] = node.values[rows]
+            nonlinear[which] = isinstance(node, Applications | Opaque)
+        counts = np.bincount(entries.rows[nonlinear], minlength=m)
+        _require_alike(np.minimum(counts, _MOST_STEPS))
+        if counts[0] >= _MOST_STEPS:
+            raise Unsplittable(f"a nonlinear function of a sum (reduce_sum) of {counts[0]:,} terms")
+        offset = np.bincount(entries.rows, entries.weights * values, m)
+        form = self._form(entries.take(~nonlinear) if counts[0] else entries, m)
+        _, children, weights = (column.reshape(m, -1).T for column in entries.take(nonlinear))
+        parts = [
+            (w, self._application(c, depth + 1)) for w, c in zip(weights, children, strict=True)
+        ]
+        return self._record(key, Combine(offset, form, parts))
+
+    def _application(self, slots: Slots, depth: int) -> int:
+        if (key := ("application", fingerprint(slots))) in self._seen:
+            return self._seen[key]
+        owners = [
+            (self.graph.nodes[number], which, rows)
+            for number, which, rows in self.graph.by_node(slots)
+        ]
+        kinds, classes = {}, np.zeros(len(slots), int)
+        for node, which, _ in owners:
+            kind = node.name if isinstance(node, Opaque) else node.operation
+            classes[which] = kinds.setdefault(kind, len(kinds))
+        _require_alike(classes)
+        first = owners[0][0]
+        if isinstance(first, Opaque):
+            raise Unsplittable(f"the operation {first.name}")
+        if depth > _MOST_DEPTH:
+            raise Unsplittable(f"a long chain of operations such as {first.operation.name}")
+        operands = np.zeros((len(first.operands), len(slots)), np.int32)
+        for node, which, rows in owners:
+            operands[:, which] = [operand[rows] for operand in node.operands]
+        steps = tuple(self.combination(operand, depth) for operand in operands)
+        return self._record(key, Apply(first.operation, steps))
+
+    def _form(self, entries: Entries, m: int) -> int | None:
+        """Constants keep their columns as padding, so that a boundary term lines up with the rest."""
+        variable = (entries.slots < self.graph.size) & (entries.weights != 0)
+        if not variable.any():
+            return None
+        lengths = np.bincount(entries.rows, minlength=m)
+        width = int(lengths.max())
+        if width * m > 2 * len(entries.rows) + 4096:  # Padding would waste too much.
+            raise _Unlike(lengths > width // 2)
+        if len(self.forms) >= _MOST_FORMS:
+            raise Unsplittable(
+                f"a nonlinear function (of a sum) of more than {_MOST_FORMS} variables"
+            )
+        indices, weights = np.full((m, width), -1, np.int32), np.zeros((m, width))
+        filled = np.arange(width) < lengths[:, None]
+        indices[filled], weights[filled] = (
+            np.where(variable, entries.slots, -1),
+            entries.weights * variable,
+        )
+        used = (indices >= 0).any(axis=0)
+        self.forms.append(Form(indices[:, used], weights[:, used]))
+        return len(self.forms) - 1
+
+    def _record(self, key: tuple[str, bytes], step: Combine | Apply) -> int:
+        if len(self.steps) >= _MOST_STEPS:
+            raise Unsplittable(f"a term of more than {_MOST_STEPS:,} operations")
+        self._seen[key] = len(self.steps)
+        self.steps.append(step)
+        return self._seen[key]
+
+
+def fingerprint(array: np.ndarray) -> bytes:
+    return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()

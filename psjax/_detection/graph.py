@@ -1,0 +1,196 @@
+"""A function as a graph of scalars, stored an array at a time.
+
+Every scalar has a number, its slot. The variables come first. Each later node owns a run of slots
+and refers only to earlier ones, so an array of the function is just an array of slots, and moving
+its entries about costs no node.
+"""
+
+import bisect
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Slots = Int[np.ndarray, "*shape"]
+
+# Linear combinations are expanded to at most this many entries, through this many levels.
+_MOST_ENTRIES, _MOST_LEVELS = 40_000_000, 200
+
+
+class Unsplittable(Exception):
+    """Why some terms cannot become small elements: the operation to blame."""
+
+
+@dataclasses.dataclass
+class Variables:
+    count: int
+
+
+@dataclasses.dataclass
+class Constants:
+    values: Float[np.ndarray, " count"]
+
+
+@dataclasses.dataclass
+class Sums:
+    """Slot i is Σ weights[j]·children[j] for j from pointers[i] to pointers[i + 1].
+
+    If all sums have the same length, `pointers` is that length. `breadth` bounds the number of
+    entries when a sum is expanded through the sums below it.
+    """
+
+    children: Slots
+    weights: Float[np.ndarray, " entries"]
+    pointers: Int[np.ndarray, " count+1"] | int
+    breadth: float
+    output: Any = None
+
+    def entries(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry of these rows: which of them it belongs to, and its position."""
+        if isinstance(self.pointers, int):
+            positions = (rows[:, None] * self.pointers + np.arange(self.pointers)).ravel()
+            return np.repeat(np.arange(len(rows), dtype=np.int32), self.pointers), positions
+        starts = self.pointers[rows]
+        lengths = self.pointers[rows + 1] - starts
+        owners = np.repeat(np.arange(len(rows), dtype=np.int32), lengths)
+        return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
+
+
+@dataclasses.dataclass
+class Applications:
+    """Slot i is an elementwise operation on entry i of each operand."""
+
+    operation: Any
+    operands: list[Slots]
+    output: Any
+
+
+@dataclasses.dataclass
+class Opaque:
+    """The output of an operation that we cannot follow. Each slot may depend on every operand."""
+
+    name: str
+    operands: list[Slots]
+    output: Any
+
+
+Node = Variables | Constants | Sums | Applications | Opaque
+
+
+class Entries(NamedTuple):
+    """Linear combinations of slots: row `rows[j]` has the term `weights[j]`·`slots[j]`."""
+
+    rows: Int[np.ndarray, " entries"]
+    slots: Slots
+    weights: Float[np.ndarray, " entries"]
+
+    def take(self, which: np.ndarray) -> "Entries":
+        return Entries(*(column[which] for column in self))
+
+
+class Graph:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.nodes: list[Any] = [Variables(size)]
+        self.starts = [0, size]
+        self._starts = np.array(self.starts)
+
+    def add(self, node: Node, shape: tuple[int, ...]) -> Slots:
+        start = self.starts[-1]
+        self.nodes.append(node)
+        self.starts.append(start + int(np.prod(shape)))
+        if self.starts[-1] >= 2**31:
+            raise Unsplittable("more than 2³¹ intermediate values")
+        return np.arange(start, self.starts[-1], dtype=np.int32).reshape(shape)
+
+    def constant(self, array: Any) -> Slots:
+        array = np.asarray(array, float)
+        if array.size and (array == array.flat[0]).all():
+            return np.broadcast_to(self.add(Constants(array.flat[:1]), ()), array.shape)
+        return self.add(Constants(array.ravel()), array.shape)
+
+    def sums(self, children: Slots, weights: Any, pointers: Any, shape: tuple[int, ...]) -> Slots:
+        weights = np.asarray(weights, float)
+        weights = (
+            weights.ravel() if weights.size > 1 else np.broadcast_to(weights.ravel(), children.size)
+        )
+        children = children.ravel()
+        longest = pointers if isinstance(pointers, int) else int(np.diff(pointers).max(initial=0))
+        first = children[:longest][:64].tolist()
+        breadth = sum(getattr(self.locate(slot)[0], "breadth", 1.0) for slot in first)
+        return self.add(Sums(children, weights, pointers, max(breadth, longest)), shape)
+
+    def locate(self, slot: int) -> tuple[Any, int]:
+        """A slot's node, and its row there."""
+        number = bisect.bisect_right(self.starts, slot) - 1
+        return self.nodes[number], slot - self.starts[number]
+
+    def by_node(self, slots: Slots) -> Iterator[tuple[int, Any, np.ndarray]]:
+        """Each node that owns some of the slots: its number, which slots, and their rows in it."""
+        if not len(slots):
+            return
+        first, last = (
+            bisect.bisect_right(self.starts, int(s)) - 1 for s in (slots.min(), slots.max())
+        )
+        if first == last:
+            yield first, slice(None), slots - self.starts[first]
+            return
+        if last - first < len(slots) or len(self._starts) == len(self.starts):
+            if len(self._starts) != len(self.starts):
+                self._starts = np.array(self.starts)
+            numbers = np.searchsorted(self._starts, slots, side="right") - 1
+        else:
+            numbers = np.array([bisect.bisect_right(self.starts, s) - 1 for s in slots.tolist()])
+        order = np.argsort(numbers.astype(np.uint16) if last < 2**16 else numbers, kind="stable")
+        for which in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            number = int(numbers[which[0]])
+            yield number, which, slots[which] - self.starts[number]
+
+    def expand(self, slots: Slots) -> Entries:
+        """Each slot as a combination of slots that are not sums.
+
+        The entries of a row keep the order of the function's text, so that alike rows line up.
+        """
+        entries = Entries(np.arange(len(slots), dtype=np.int32), slots, np.ones(len(slots)))
+        for _ in range(_MOST_LEVELS):
+            lengths, parts = np.ones(len(entries.slots), np.int64), []
+            for number, which, rows in self.by_node(entries.slots):
+                if isinstance(node := self.nodes[number], Sums):
+                    same = isinstance(node.pointers, int)
+                    lengths[which] = (
+                        node.pointers if same else node.pointers[rows + 1] - node.pointers[rows]
+                    )
+                    parts.append((node, which, rows))
+            if not parts:
+                return entries
+            if lengths.sum() > _MOST_ENTRIES:
+                break
+            entries = Entries(*(np.repeat(column, lengths) for column in entries))
+            offsets = np.cumsum(lengths) - lengths
+            for node, which, rows in parts:
+                owners, positions = node.entries(rows)
+                own = lengths[which]
+                places = np.arange(len(owners)) + (offsets[which] - np.cumsum(own) + own)[owners]
+                entries.slots[places] = node.children[positions]
+                entries.weights[places] *= node.weights[positions]
+        raise Unsplittable("a very long sum")
+
+    def variables_under(self, slots: Slots) -> Slots:
+        """All variables on which any of the slots depends."""
+        reached: dict[int, list[np.ndarray]] = {}
+
+        def reach(slots: Slots) -> None:
+            for number, _, rows in self.by_node(slots.ravel()):
+                reached.setdefault(number, []).append(rows)
+
+        reach(slots)
+        for number in range(len(self.nodes) - 1, 0, -1):
+            if number in reached:
+                node, rows = self.nodes[number], np.unique(np.concatenate(reached.pop(number)))
+                if isinstance(node, Sums):
+                    reach(node.children[node.entries(rows)[1]])
+                for operand in getattr(node, "operands", ()):
+                    reach(operand if isinstance(node, Opaque) else operand[rows])
+        return np.unique(np.concatenate(reached.get(0, [np.zeros(1, np.int32)])))

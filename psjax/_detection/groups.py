@@ -1,0 +1,213 @@
+"""From terms with one formula to element groups."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._blocks import add_up
+from .._elements import ElementGroup
+from .formula import Apply, Form, Reading
+
+# Terms with the same coefficients get a group of their own, and a shared transform, if they are at
+# least this many and this share of their formula's terms.
+_MANY, _SHARE = 2000, 0.1
+_ROUNDING = 1e-12
+
+
+@dataclasses.dataclass(frozen=True)
+class _Parameter:
+    """A number that differs from element to element: a place in `params`."""
+
+    place: int
+
+
+Number = float | _Parameter
+
+
+class _Sum(NamedTuple):
+    """offset + Σ factor·value. The values are the internal variables, and then the steps."""
+
+    offset: Number
+    parts: tuple[tuple[Number, int], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """An element function. Equal formulas share their compiled code."""
+
+    steps: tuple[_Sum | Apply, ...]
+
+    def __call__(self, y: Float[Array, " r"], params: tuple[Array, ...] = ()) -> Array:
+        def number(n: Number) -> Any:
+            return params[n.place] if isinstance(n, _Parameter) else n
+
+        def typed(value: Any, dtype: np.dtype) -> Array:
+            return jnp.asarray(value, y.dtype if dtype.kind == "f" else dtype)
+
+        values: list[Any] = [y[i] for i in range(len(y))]
+        for step in self.steps:
+            if isinstance(step, Apply):
+                operands = zip(step.operands, step.operation.dtypes, strict=True)
+                value = step.operation.apply(*(typed(values[i], dtype) for i, dtype in operands))
+                values.append(typed(value, value.dtype))
+            else:
+                parts = [values[i] if n == 1 else number(n) * values[i] for n, i in step.parts]
+                values.append(
+                    add_up(parts + [number(step.offset)] * (step.offset != 0 or not parts))
+                )
+        return values[-1]
+
+
+def make_groups(reading: Reading) -> Iterator[ElementGroup]:
+    """Each form is divided by its first coefficient, which often leaves the same one everywhere."""
+    m = len(reading.terms.slots)
+    scales = [_first_nonzero(form.weights) for form in reading.forms]
+    forms = [
+        Form(form.indices, form.weights / scale[:, None])
+        for form, scale in zip(reading.forms, scales, strict=True)
+    ]
+    for rows in _alike_rows(forms, m):
+        indices, transform, coordinates = _internal_variables(
+            [Form(f.indices[rows], f.weights[rows]) for f in forms], len(reading.terms.slots[rows])
+        )
+        inputs = indices.shape[1] if transform is None else transform.shape[-2]
+        yield _group(
+            reading,
+            rows,
+            indices,
+            transform,
+            inputs,
+            [
+                [(c * scale[rows], j) for c, j in parts]
+                for parts, scale in zip(coordinates, scales, strict=True)
+            ],
+        )
+
+
+def _group(
+    reading: Reading, rows: Any, indices: np.ndarray, transform: Any, inputs: int, forms: list
+) -> ElementGroup:
+    params: list[np.ndarray] = []
+
+    def number(values: np.ndarray) -> Number:
+        if (values == values[0]).all():
+            return float(values[0])
+        params.append(values)
+        return _Parameter(len(params) - 1)
+
+    steps: list[_Sum | Apply] = []
+    for step in reading.steps:
+        if isinstance(step, Apply):
+            steps.append(Apply(step.operation, tuple(inputs + i for i in step.operands)))
+        else:
+            parts = [(w[rows], inputs + i) for w, i in step.parts] + (
+                [] if step.form is None else forms[step.form]
+            )
+            steps.append(_Sum(number(step.offset[rows]), tuple((number(w), i) for w, i in parts)))
+    steps.append(_Sum(0.0, ((number(reading.terms.weights[rows]), inputs + len(steps) - 1),)))
+    return ElementGroup(
+        Formula(tuple(steps)),
+        indices,
+        params=tuple(params) or None,
+        transform=transform,
+        name=_name(reading),
+    )
+
+
+def _name(reading: Reading) -> str:
+    """The outermost few operations."""
+    names = [step.operation.name for step in reading.steps[::-1] if isinstance(step, Apply)]
+    plain = [{"integer_pow": "pow"}.get(name, name) for name in names if name[0] != "_"]
+    return " ".join(list(dict.fromkeys(plain))[:3]) or "terms"
+
+
+def _first_nonzero(weights: Float[np.ndarray, "m w"]) -> Float[np.ndarray, " m"]:
+    first = weights[np.arange(len(weights)), (weights != 0).argmax(axis=1)]
+    return np.where(first != 0, first, 1)
+
+
+def _alike_rows(forms: list[Form], m: int) -> list[Any]:
+    """Large sets of terms with the same coefficients, such as a grid's interior, and the rest."""
+    rng = np.random.default_rng(0)
+    keys = sum(
+        ((form.weights * rng.random(form.weights.shape[1])).sum(axis=1) for form in forms),
+        np.zeros(m),
+    )
+    if m < _MANY or (keys == keys[0]).all():
+        return [slice(None)]
+    distinct, counts = np.unique(keys, return_counts=True)
+    common = distinct[counts >= max(_MANY, _SHARE * m)]
+    sets = [keys == key for key in common] + [~np.isin(keys, common)]
+    return [rows for rows in sets if rows.any()]
+
+
+def _internal_variables(
+    forms: list[Form], m: int
+) -> tuple[Int[np.ndarray, "m k"], Any, list[list[tuple[Any, int]]]]:
+    """The indices, the transform, and each form as (coefficient, internal variable) pairs.
+
+    The internal variables are a basis of the forms, if that is smaller than the variables.
+    """
+    if not any((form.indices >= 0).any() for form in forms):
+        return np.zeros((m, 1), int), None, [[] for _ in forms]
+    indices = np.concatenate([form.indices for form in forms], axis=1)
+    # Equal columns are found by a hash with random multipliers, modulo 2⁶⁴.
+    keys = np.random.default_rng(0).integers(2**63, size=m) @ (indices + 1)
+    _, first, column = np.unique(keys, return_index=True, return_inverse=True)
+    kept = np.sort(first[keys[first] != 0])
+    column = np.searchsorted(kept, first[column]).clip(max=len(kept) - 1)
+    indices = indices[:, kept]
+    # Padding reads a variable that the element has anyway, with the coefficient zero.
+    indices = np.where(indices < 0, indices.max(axis=1, keepdims=True), indices)
+
+    shared = all((form.weights == form.weights[0]).all() for form in forms)
+    matrix = np.zeros((len(forms), len(kept), 1 if shared else m))
+    ends = np.cumsum([form.weights.shape[1] for form in forms])
+    for row, form, columns in zip(matrix, forms, np.split(column, ends[:-1]), strict=True):
+        np.add.at(row, columns, form.weights[: matrix.shape[2]].T)
+
+    basis, coordinates = _row_basis(matrix)
+    if len(basis) >= len(kept) or not basis:
+        return indices, None, [[(c, j) for j, c in enumerate(row) if c.any()] for row in matrix]
+    transform = matrix[basis, :, 0] if shared else matrix[basis].transpose(2, 0, 1)
+    return indices, transform, [[(c, j) for j, c in enumerate(row) if c] for row in coordinates]
+
+
+def _row_basis(matrix: Float[np.ndarray, "forms k m"]) -> tuple[list[int], np.ndarray]:
+    """The first forms that span the others in every element, and the coordinates of all in them."""
+    flat = matrix.reshape(len(matrix), -1)
+    # A sample of the columns proposes a combination, and all of them must bear it out.
+    sample = flat[:, :: max(flat.shape[1] // 4099, 1)]
+    basis, coordinates = [], np.zeros((len(flat), len(flat)))
+    for i, row in enumerate(flat):
+        weights = np.linalg.lstsq(sample[basis].T, sample[i])[0] if basis else np.zeros(0)
+        weights = np.where(abs(weights - weights.round(6)) < _ROUNDING, weights.round(6), weights)
+        if (
+            abs(row - sum(w * flat[j] for w, j in zip(weights, basis, strict=True) if w))
+            <= _ROUNDING * abs(row)
+        ).all():
+            coordinates[i, : len(basis)] = weights
+        else:
+            coordinates[i, len(basis)] = 1
+            basis.append(i)
+    return basis, coordinates
+
+
+def _linear(y: Float[Array, " 1"], slope: Array, constant: Array) -> Array:
+    return slope * y[0] + constant
+
+
+def linear_group(slopes: Float[np.ndarray, " n"], constant: float) -> ElementGroup:
+    """An element for each variable that has a slope. They share the constant."""
+    indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
+    return ElementGroup(
+        _linear,
+        indices[:, None],
+        params=slopes[indices],
+        args=constant / len(indices),
+        name="linear",
+    )
