@@ -2,11 +2,14 @@
 
 import json
 import os
+import queue
 import re
 import resource
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ import numpy as np
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parent.parent / "docs"
+PARTS = Path(__file__).parent.parent / "psjax-results" / "parts"
 _ANSWER = "answer: "
 
 
@@ -30,7 +34,8 @@ def in_new_process(
     """
     module = Path(function.__code__.co_filename).stem
     code = (
-        f"import json, sys, {module}; answer = {module}.{function.__name__}(*json.loads(sys.argv[1]));"
+        f"import json, sys, {module};"
+        f"answer = {module}.{function.__name__}(*json.loads(sys.argv[1]));"
         f"print('\\n{_ANSWER}' + json.dumps(answer, default=lambda number: number.item()))"
     )
     command = [sys.executable, "-c", code, json.dumps(arguments)]
@@ -52,6 +57,50 @@ def in_new_process(
     if not answers:
         print(f"{function.__name__}{arguments} failed:\n{done.stderr[-2000:]}", file=sys.stderr)
     return json.loads(answers[-1]) if answers else None
+
+
+def on_each_core(function: Callable[..., Any], jobs: Sequence[Sequence[Any]]) -> list[Any]:
+    """`function(*job)` for each job, in new processes that have one core each."""
+    cores: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for core in os.sched_getaffinity(0):
+        cores.put(core)
+    # Splitting a program to compile it in parallel only adds work on one core.
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
+
+    def run(job: Sequence[Any]) -> Any:
+        core = cores.get()
+        try:
+            os.sched_setaffinity(0, {core})  # of this thread, and so of the process that it starts
+            return in_new_process(function, *job, environment={"XLA_FLAGS": flags.strip()})
+        finally:
+            cores.put(core)
+
+    with ThreadPoolExecutor(cores.qsize()) as pool:
+        return list(pool.map(run, jobs))
+
+
+def merged(parts: Iterable[str], name: str) -> Any:
+    """Several studies' files as one, which is kept."""
+    from psjax import study
+
+    results = study.Results(run for part in parts for run in study.Results.read(part))
+    results.write(RESULTS / name)
+    return results
+
+
+def part_file(*words: Any) -> str:
+    """Where one job of an experiment saves its study, so that an interrupted experiment resumes."""
+    PARTS.mkdir(parents=True, exist_ok=True)
+    return str(PARTS / ("-".join(map(str, words)) + ".csv"))
+
+
+def fastest(action: Callable[[], Any], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def peak_gigabytes() -> float:

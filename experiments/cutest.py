@@ -207,12 +207,13 @@ def report(runs: dict[str, Any]) -> None:
         return run.get(solver, {}).get("status", "error")
 
     sparse = {name: run for name, run in runs.items() if run.get("sparse")}
+    checks = [run["right"] for run in runs.values() if "right" in run]
     unsplit = [name for name, run in sparse.items() if run.get("largest", SMALL + 1) > SMALL]
     rows = [
         ["Problems", len(runs)],
         [
             "Derivatives checked, and wrong",
-            f"{sum('right' in r for r in runs.values())}, {sum(r.get('right') is False for r in runs.values())}",
+            f"{len(checks)}, {checks.count(False)}",
         ],
         ["With a sparse Hessian", len(sparse)],
         [

@@ -1,12 +1,20 @@
 """Is psjax.ldl as fast as MKL Pardiso and CHOLMOD, and how does it scale?"""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from common import figure, geometric_mean, in_new_process, machine, peak_gigabytes, publish, table
+from common import (
+    fastest,
+    figure,
+    geometric_mean,
+    in_new_process,
+    machine,
+    peak_gigabytes,
+    publish,
+    table,
+)
 
 FIRSTS, NUMERICS = 3, 7
 
@@ -87,15 +95,6 @@ OTHERS: dict[str, tuple[Callable[[], sp.csr_array], int]] = {
     "Elasticity, scaled by 10^±6": (lambda: badly_scaled(elasticity(200)), 0),
     "Constrained, scaled by 10^±6": (lambda: badly_scaled(constrained(250)), 250**2 // 3),
 }
-
-
-def fastest(action: Callable[[], Any], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def by_psjax(name: str) -> dict[str, Any]:

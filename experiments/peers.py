@@ -27,7 +27,7 @@ def is_finished(fun: Any, projected_gradient: Any, minimum: float) -> Any:
 class Course:
     """A problem as the peers see it: compiled derivatives, and a clock that stops at the line."""
 
-    def __init__(self, problem: Problem, x0: np.ndarray, minimum: float) -> None:
+    def __init__(self, problem: Problem, x0: np.ndarray, minimum: float, limit: float) -> None:
         jax.config.update("jax_enable_x64", True)
         self.lower, self.upper = (
             np.array(bound).ravel() for bound in (problem.lower, problem.upper)
@@ -36,6 +36,7 @@ class Course:
         self._problem = with_dtype(problem, np.dtype(float))
         self.value = self._compiled(lambda p, x: sum(v.sum() for v in p._values(x)))
         self._value_and_grad = self._compiled(lambda p, x: p._evaluate(x)[1:3])
+        self.limit = limit
         self.seconds: float | None = None
 
     def _compiled(self, function: Callable[..., Any]) -> Callable[[np.ndarray], Any]:
@@ -64,8 +65,8 @@ class Course:
         seconds = now - self._started - self._judging
         inside = np.clip(x, self.lower, self.upper)
         norm = np.sqrt(np.sum((np.clip(inside - gradient, self.lower, self.upper) - inside) ** 2))
-        if seconds > LIMIT or is_finished(fun, norm, self.minimum):
-            self.seconds = seconds if seconds <= LIMIT else None
+        if seconds > self.limit or is_finished(fun, norm, self.minimum):
+            self.seconds = seconds if seconds <= self.limit else None
             raise Over
         self._judging += time.perf_counter() - now
         return float(fun), gradient
@@ -103,7 +104,7 @@ def trb(course: Course, direct: bool) -> Callable[[], Any]:
         options |= {
             "subproblem_direct": direct,
             "maxit": 10**6,
-            "clock_time_limit": LIMIT,
+            "clock_time_limit": 2 * course.limit,
             "stop_pg_absolute": 1e-30,
             "stop_pg_relative": 0.0,
         }
@@ -217,8 +218,8 @@ def ipopt(course: Course) -> Callable[[], Any]:
 
 
 PEERS: dict[str, Callable[[Course], Callable[[], Any]]] = {
+    "Ipopt": ipopt,
     "L-BFGS-B": lbfgsb,
     "TRB, iterative": lambda course: trb(course, direct=False),
     "TRB, direct": lambda course: trb(course, direct=True),
-    "Ipopt": ipopt,
 }

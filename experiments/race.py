@@ -19,6 +19,9 @@ import psjax
 OPENMP = {"OMP_CANCELLATION": "TRUE", "OMP_PROC_BIND": "TRUE"}
 # A run shorter than this is made three times, and the fastest counts.
 SHORT = 3.0
+# Unless --patient is given, a peer is stopped at this multiple of the fastest earlier peer's time,
+# which cannot change who the fastest is.
+HOPELESS = 1.5
 FILE = RESULTS / "race.json"
 
 
@@ -70,8 +73,8 @@ def by_psjax(name: str, device: str) -> dict[str, Any]:
     return run
 
 
-def by_peer(name: str, peer: str, minimum: float) -> float | None:
-    course = Course(*build(name)[:2], minimum)
+def by_peer(name: str, peer: str, minimum: float, limit: float) -> float | None:
+    course = Course(*build(name)[:2], minimum, limit)
     solve, times = PEERS[peer](course), []
     while len(times) < 3 and all(seconds is not None and seconds < SHORT for seconds in times):
         course.start()
@@ -82,14 +85,27 @@ def by_peer(name: str, peer: str, minimum: float) -> float | None:
 
 
 def report(runs: dict[str, dict[str, Any]]) -> None:
+    def entry(run: dict[str, Any], peer: str) -> Any:
+        return run[peer] or f"> {figure(run['limits'][peer])}"
+
     for run in runs.values():
         run["lead"] = min(run[peer] or LIMIT for peer in PEERS) / run["auto"]
     rows = [
-        [name, r["n"], r["auto"], r["first"], *(r[peer] for peer in PEERS), f"{r['lead']:.1f}×"]
+        [
+            name,
+            r["n"],
+            r["auto"],
+            r["first"],
+            *(entry(r, peer) for peer in PEERS),
+            f"{r['lead']:.1f}×",
+        ]
         for name, r in runs.items()
     ]
     leads = [r["lead"] for name, r in runs.items() if name in psjax.problems.LARGE]
-    summary = f"Over the {len(leads)} built-in problems the lead is {geometric_mean(leads):.1f}× in geometric mean, and at least {min(leads):.1f}×."
+    summary = (
+        f"Over the {len(leads)} built-in problems the lead is {geometric_mean(leads):.1f}× in "
+        f"geometric mean, and at least {min(leads):.1f}×."
+    )
     header = ["problem", "n", "psjax", "first call", *PEERS, "lead"]
     publish("race", table(header, rows), summary, machine("galahad-optrove", "casadi"))
 
@@ -138,19 +154,17 @@ def plot(runs: dict[str, dict[str, Any]]) -> Figure:
         label="psjax, first call",
     )
     for i, (peer, marker) in enumerate(zip(PEERS, "s^vD", strict=True)):
+        rows, colour = np.arange(len(runs)) + (i - 1.5) / 7, f"C{i + 1}"
         axes.plot(
-            [run[peer] or LIMIT * 1.15 ** (i + 1) for run in runs.values()],
-            list(runs),
-            marker,
-            label=peer,
+            [run[peer] or np.nan for run in runs.values()], rows, marker, c=colour, label=peer
         )
-    axes.axvspan(LIMIT, 2 * LIMIT, color="0.92", zorder=0)
-    axes.set(
-        xscale="log", xlim=(None, 2 * LIMIT), xlabel=f"seconds (grey: not solved in {LIMIT:.0f} s)"
-    )
+        stops = [np.nan if run[peer] else run["limits"][peer] for run in runs.values()]
+        axes.plot(stops, rows, "4", c=colour, ms=9)
+    axes.plot([], [], "4", c="0.3", ms=9, label="not solved by then")
+    axes.set(xscale="log", xlabel="seconds")
     axes.invert_yaxis()
     axes.grid(color="0.9")
-    picture.legend(loc="outside upper center", ncols=3, frameon=False)
+    picture.legend(loc="outside upper center", ncols=4, frameon=False)
     return picture
 
 
@@ -158,15 +172,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help="run only these, and keep the others' results")
     parser.add_argument("--device", default="cpu", help="where psjax runs: cpu or gpu")
+    parser.add_argument("--patient", action="store_true", help="give every peer the whole limit")
     arguments = parser.parse_args()
     runs = json.loads(FILE.read_text()) if arguments.problems and FILE.exists() else {}
     for name in arguments.problems or [*psjax.problems.LARGE, *APPLICATIONS]:
         run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
+        run["limits"], limit = {}, LIMIT
         for peer in PEERS:
             environment = OPENMP if peer == "TRB, direct" else None
+            job = name, peer, run["minimum"], limit
+            run["limits"][peer] = limit
             run[peer] = in_new_process(
-                by_peer, name, peer, run["minimum"], timeout=LIMIT + 8, environment=environment
+                by_peer, *job, timeout=min(3 * limit, LIMIT) + 10, environment=environment
             )
+            if run[peer] and not arguments.patient:
+                limit = min(limit, max(HOPELESS * run[peer], SHORT))
         print(name, run, flush=True)
         FILE.write_text(json.dumps(runs, indent=1) + "\n")
     report(runs)

@@ -55,7 +55,15 @@ def line(row: dict[str, str], run: study.Run) -> list[Any]:
     systems = both(run.cg_iterations, "cg_iterations")
     if row["solver"] == "multifrontal":
         fill = both("–" if run.fill_ratio is None else f"{run.fill_ratio:.2f}", "fill_ratio")
-        systems = f"{both(run.positive_definite, 'positive_definite')}, {both(run.negative_curvature, 'negative_curvature')}, {fill}"
+        systems = ", ".join(
+            [
+                *(
+                    both(getattr(run, name), name)
+                    for name in ("positive_definite", "negative_curvature")
+                ),
+                fill,
+            ]
+        )
     notes = [f"report: {row['note']}"] * bool(row["note"]) + [
         f"ours: {run.status} at {run.projected_gradient:.0e}"
     ] * (not run.success)
@@ -112,7 +120,7 @@ def report(pairs: list[Pair]) -> None:
         if row["problem"] == "11" and row["fill_ratio"]
     ]
     fill = (
-        f"On problem 11 our fill ratios are {min(fills):.2f} to {max(fills):.2f} times the report's."
+        f"On problem 11 our fill is {min(fills):.2f} to {max(fills):.2f} times the report's."
         if fills
         else ""
     )

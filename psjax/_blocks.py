@@ -10,7 +10,7 @@ The functions that dispatch on their argument also serve `Products`, which store
 import functools
 import operator
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ def identity(size: int, scale: Scalars) -> Matrices:
 
 
 @functools.singledispatch
-def shifted(matrices: Matrices, shift: Scalars) -> Matrices:
+def shifted(matrices: Any, shift: Scalars) -> Any:
     return matrices + identity(len(matrices), shift)
 
 

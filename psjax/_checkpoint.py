@@ -1,10 +1,10 @@
 """Saving a run and resuming it.
 
 A checkpoint is a NumPy `.npz` archive without pickles. `header` is a JSON text with the format's
-version and what identifies the run, `history` is its table, and every other entry is one array of
-the state, named by its path, such as `state.point.x`, or of the matrix last `factored`, which may be
-needed again as a preconditioner. If a release renames or adds such an array,
-it raises `VERSION` and converts older archives in `_read`.
+version and what identifies the run, and `history` is its table. Every other entry is named by its
+path: an array of the state, such as `state.point.x`, or of the matrix last `factored`, which may be
+needed again as a preconditioner. A release that renames or adds such an array raises `VERSION`, and
+converts older archives in `_read`.
 """
 
 import contextlib
@@ -66,7 +66,7 @@ class Checkpoint:
             or not os.access(self.path.parent, os.W_OK)
         ):
             raise ValueError(
-                f"cannot write the checkpoint {self.path}: it needs a file name in a writable folder"
+                f"cannot write the checkpoint {self.path}: name a file in a writable folder"
             )
         self._header = {
             "format": FORMAT,
@@ -177,7 +177,8 @@ def _read(path: Path) -> Saved:
         ) from error
     if saved is None:
         raise ValueError(
-            f"{path} has checkpoint format {header['version']}, and this psjax reads up to {VERSION}. Upgrade psjax."
+            f"{path} has checkpoint format {header['version']}, and this psjax reads up to "
+            f"{VERSION}. Upgrade psjax."
         )
     return saved
 

@@ -1,6 +1,5 @@
 """Groups of elements that share one function, and their derivatives."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -16,10 +15,10 @@ from ._blocks import UNROLL, Matrices, Scalars, Vectors
 from ._incidence import Incidence
 from ._products import products_at
 from ._scalarize import scalarized
-from ._tracing import Packed, holds_tracers
+from ._tracing import Editable, Packed, holds_tracers
 
 
-class ElementGroup(eqx.Module):
+class ElementGroup(Editable):
     """m elements that share one function: the terms fn(U x[indices[i]]) of the objective.
 
     Args:
@@ -57,7 +56,7 @@ class ElementGroup(eqx.Module):
         if not callable(fn):
             raise TypeError(f"the first argument of ElementGroup must be a function, not {fn!r}")
         indices = _inputs.checked_indices(indices, label)
-        transform = _inputs.checked_transform(transform, *indices.shape, label)
+        transform = _inputs.checked_transform(transform, len(indices), indices.shape[1], label)
         self.params = _inputs.checked_params(params, indices, label)
         self._shared = Packed((fn, _inputs.numbers_as_arrays(args)))
         self._incidence = Incidence.build(indices, transform)
@@ -138,12 +137,6 @@ class ElementGroup(eqx.Module):
         input_shape = (incidence.internal // incidence.width, *shape[1:])
         group = self._with(_incidence=incidence, _input_shape=input_shape)
         return group._traced_once(label, dtype) if len(self) else group
-
-    def _with(self, **fields: Any) -> "ElementGroup":
-        group = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(group, name, value)
-        return group
 
     def _check_range(self, size: int, label: str) -> None:
         indices = self.indices

@@ -15,7 +15,7 @@ ELEMENTWISE = frozenset(
     convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
     igammac integer_pow is_finite le lgamma log log1p log2 logistic lt max min mul ne neg add sub
     add_any not or polygamma pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient
-    tan tanh xor zeta""".split()
+    tan tanh xor zeta""".split()  # noqa: SIM905
 )
 
 # Each reduction, with the operation that it repeats.
@@ -77,12 +77,12 @@ JAX_MOVES = {
 def walk(
     closed: Any, arguments: Sequence[Any], rule: Callable[[Any, Any, list[Any]], Sequence[Any]]
 ) -> list[Any]:
-    """Evaluate a jaxpr with `rule(jaxpr, equation, inputs)`, which returns an equation's outputs."""
+    """Evaluate a jaxpr with `rule(jaxpr, equation, inputs)`, which gives the outputs."""
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(atom: Any) -> Any:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        return np.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
 
     for equation in jaxpr.eqns:
         outputs = rule(jaxpr, equation, [read(atom) for atom in equation.invars])
@@ -128,7 +128,13 @@ def move_numbers(equation: Any, inputs: Sequence[Any], filler: int) -> np.ndarra
     with jax.core.eval_context():
         if name == "scatter":
             return np.asarray(
-                jax.lax.scatter(*inputs[:3], params["dimension_numbers"], mode=params["mode"])
+                jax.lax.scatter(
+                    inputs[0],
+                    inputs[1],
+                    inputs[2],
+                    params["dimension_numbers"],
+                    mode=params["mode"],
+                )
             )
         return np.asarray(
             equation.primitive.bind(
@@ -137,10 +143,12 @@ def move_numbers(equation: Any, inputs: Sequence[Any], filler: int) -> np.ndarra
         )
 
 
-def as_matrices(a: Any, b: Any, dimension_numbers: Any) -> tuple[list[Any], tuple[int, ...]]:
+def as_matrices(
+    operands: Sequence[Any], dimension_numbers: Any
+) -> tuple[list[Any], tuple[int, ...]]:
     """The operands of a `dot_general` as (batch, free, summed) arrays, and its result's shape."""
     arranged, shape = [], ()
-    for operand, summed, batch in zip((a, b), *dimension_numbers, strict=True):
+    for operand, summed, batch in zip(operands, *dimension_numbers, strict=True):
         free = [axis for axis in range(operand.ndim) if axis not in (*summed, *batch)]
         sizes = [[operand.shape[axis] for axis in axes] for axes in (batch, free, summed)]
         moved = operand.transpose([*batch, *free, *summed])

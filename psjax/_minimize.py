@@ -109,7 +109,7 @@ def minimize(
 
 def _check_numbers(**options: Any) -> None:
     for name, value in options.items():
-        if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or np.ndim(value):
+        if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
             raise TypeError(f"{name} must be a number, not {value!r}")
         if not holds_tracers(value) and not float(value) >= 0:
             raise ValueError(f"{name} must be zero or more, not {value!r}")

@@ -136,7 +136,7 @@ class DampedBFGS(SecantUpdate):
 
 
 class Hybrid(SecantUpdate):
-    """BFGS for an element whose matrix is definite and whose step saw positive curvature; else SR1."""
+    """BFGS where an element's matrix is definite and its step saw positive curvature, else SR1."""
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         convex = (

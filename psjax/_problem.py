@@ -1,6 +1,5 @@
 """A partially separable function with its bounds."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from ._elements import ElementGroup
 from ._hessian import PartitionedHessian
 from ._incidence import Incidence, assemble
 from ._memory import require_memory
-from ._tracing import is_transformed, run_in_precision, to_host
+from ._tracing import Editable, holds_tracers, run_in_precision, to_host
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
@@ -37,7 +36,7 @@ class Point(NamedTuple):
         return jnp.isfinite(self.fun) & jnp.isfinite(self.gradient).all()
 
 
-class Problem(eqx.Module):
+class Problem(Editable):
     """Minimize f(x) = Σ fᵢ(Uᵢx) subject to lower ≤ x ≤ upper.
 
     Args:
@@ -67,12 +66,12 @@ class Problem(eqx.Module):
         require_memory(2 * 8 * math.prod(self.shape), "the bounds", "Use fewer variables.")
         self.lower, self.upper = _inputs.checked_bounds(lower, upper, self.shape)
         self._bounded = lower is not None or upper is not None
-        with jax.enable_x64(jax.config.jax_enable_x64 or not is_transformed(groups)):  # pyright: ignore
-            dtype = jnp.result_type(float)
-            self.groups = tuple(
-                group._bound_to(self.shape, group_label(groups, i), dtype)
-                for i, group in enumerate(groups)
-            )
+        with jax.enable_x64(True):
+            self.groups = _bound(groups, self.shape)
+        if holds_tracers(
+            self.groups
+        ):  # They may have closed over values of the caller's precision.
+            self.groups = _bound(groups, self.shape)
 
     @staticmethod
     def from_function(
@@ -131,12 +130,6 @@ class Problem(eqx.Module):
 
     def _run(self, function: Callable[["Problem", Vector], Any], x: Any) -> Any:
         return run_in_precision(function, self, _inputs.checked_point(x, self.shape, "x"))
-
-    def _with(self, **fields: Any) -> "Problem":
-        problem = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(problem, name, value)
-        return problem
 
     def _require_room_for_matrices(self, copies: int) -> None:
         entries = sum(
@@ -213,6 +206,11 @@ class Problem(eqx.Module):
 
     def _partitioned(self, matrices: Sequence[Matrices]) -> PartitionedHessian:
         return PartitionedHessian(tuple(matrices), self._incidences, self.size)
+
+
+def _bound(groups: Sequence[ElementGroup], shape: tuple[int, ...]) -> tuple[ElementGroup, ...]:
+    dtype = jnp.result_type(float)
+    return tuple(g._bound_to(shape, group_label(groups, i), dtype) for i, g in enumerate(groups))
 
 
 def sum_elements(values: Iterable[Scalars]) -> Scalar:

@@ -87,7 +87,9 @@ def _entry_by_entry(equation: Any, inputs: list[Any]) -> Any:
     ):  # They share out ties.
         return _reduce(_jaxprs.REDUCTIONS[name], _entries(inputs[0]), params["axes"])
     if name == "dot_general":
-        (a, b), shape = _jaxprs.as_matrices(*map(_entries, inputs), params["dimension_numbers"])
+        (a, b), shape = _jaxprs.as_matrices(
+            list(map(_entries, inputs)), params["dimension_numbers"]
+        )
         dtype = equation.outvars[0].aval.dtype
         products = _map(lambda p, q: jnp.multiply(p, q).astype(dtype), a[:, :, None], b[:, None])
         return _reduce(jax.lax.add, products, [3]).reshape(shape)

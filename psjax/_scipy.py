@@ -71,7 +71,7 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any]:
     pairs = np.array(list(bounds), dtype=object)
     if pairs.shape not in ((size, 2), (1, 2)):
         raise ValueError(
-            f"bounds must be a Bounds object or {size} pairs (lower, upper), not of shape {pairs.shape}"
+            f"bounds must be a Bounds or {size} pairs (lower, upper), not of shape {pairs.shape}"
         )
     return pairs[:, 0], pairs[:, 1]
 

@@ -43,9 +43,11 @@ def _shard_group(group: ElementGroup, mesh: Mesh) -> ElementGroup:
         if holds_tracers(array):
             return jax.lax.with_sharding_constraint(array.take(source, axis), sharding)
         shape = (*array.shape[:axis], padded, *array.shape[axis + 1 :])
-        return jax.make_array_from_callback(
-            shape, sharding, lambda part: array.take(source[part[axis]], axis)
-        )
+
+        def share(part: Any) -> np.ndarray:
+            return array.take(source[part[axis]], axis)
+
+        return jax.make_array_from_callback(shape, sharding, share)
 
     transform = incidence.transform
     if transform is not None and transform.shape[2] > 1:

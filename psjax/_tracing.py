@@ -1,7 +1,8 @@
 """What it takes for one piece of code to serve direct calls and JAX transformations alike."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -60,6 +61,16 @@ def to_host(array: Any) -> np.ndarray:
 
         return multihost_utils.process_allgather(array, tiled=True)
     return np.asarray(array)
+
+
+class Editable(eqx.Module):
+    """A module whose `__init__` checks a user's input, and so cannot serve to change a field."""
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
 
 class Packed(eqx.Module, Generic[T]):

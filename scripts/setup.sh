@@ -56,6 +56,9 @@ install_psjax() {
         echo "Installing psjax${extra:+ and its $extra tools}; the first time takes a while" >&2
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
             --editable "$root${extra:+[$extra]}" >&2 || fail "pip could not install psjax."
+        # Compile the factorization's kernels now, and not in the middle of a comparison.
+        "$venv/bin/python" -c 'import psjax, scipy.sparse
+psjax.ldl(scipy.sparse.csr_array([[0.0, 1.0], [1.0, 0.0]])).solve([1.0, 1.0])'
         echo "$wanted" | tee "$stamp" >"$venv/.psjax-installed"
     fi
 }

@@ -1,10 +1,14 @@
 import os
 import sys
+from importlib.metadata import version
 
-# The tests compile hundreds of programs and run each for milliseconds.
-os.environ["XLA_FLAGS"] = " ".join(
-    [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
-).strip()
+# The tests compile hundreds of programs and run each for milliseconds, and their workers share the
+# cores. So XLA compiles without optimizing or splitting, and BLAS threads do not spin while idle.
+flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if version("jaxlib").startswith("0.10."):
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

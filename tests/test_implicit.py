@@ -93,3 +93,12 @@ def test_second_derivatives():
         return psjax.minimize(psjax.Problem([group], 1), [0.0], solver="cg", gtol=1e-12).fun
 
     assert jax.grad(jax.grad(minimum))(3.0) == pytest.approx(-1 / 3)  # of p − p log p
+
+
+def test_a_closure_in_single_precision_without_jit():
+    def solution(p):
+        group = psjax.ElementGroup(lambda y: jnp.exp(y[0]) - p * y[0], [[0]])
+        return psjax.minimize(psjax.Problem([group], 1), [0.0], solver="cg").x[0]
+
+    with jax.enable_x64(False):
+        assert jax.grad(solution)(3.0) == pytest.approx(1 / 3, rel=1e-5)  # of log p

@@ -39,7 +39,8 @@ if processes == 1:
     jax.config.update("jax_enable_x64", True)
     solve = jax.jit(lambda problem, x0: psjax.minimize(problem, x0).x)
     text = solve.lower(sharded, case.x0).compile().as_text()
-    assert set(re.findall(r" (all-[a-z-]+|collective-permute)(?:-start)?\\(", text)) == {"all-reduce"}
+    traffic = re.findall(r" (all-[a-z-]+|collective-permute)\\(", text)
+    assert set(traffic) == {"all-reduce"}
 print("done")
 """
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -161,4 +162,5 @@ def _warning(group: ElementGroup, reasons: list[str]) -> str:
         if group._products_only
         else "has a dense matrix"
     )
-    return f"part of f stays whole because of {'; '.join(reasons[:3])}. It reads {size:,} variables and {kept}."
+    causes = "; ".join(reasons[:3])
+    return f"part of f stays whole because of {causes}. It reads {size:,} variables and {kept}."

@@ -48,7 +48,7 @@ def _emit(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> Sequence[
     elif name in _jaxprs.REDUCTIONS and name != "reduce_sum":
         rewritten = _reduce_pairwise(_jaxprs.REDUCTIONS[name], inputs[0], params["axes"])
     elif name == "dot_general" and all(map(holds_tracers, inputs)):
-        rewritten = _multiply_out(*inputs, params["dimension_numbers"])
+        rewritten = _multiply_out(inputs[0], inputs[1], params["dimension_numbers"])
     return _jaxprs.run(jaxpr, equation, inputs) if rewritten is None else rewritten
 
 
@@ -102,7 +102,7 @@ def _unroll(equation: Any, inputs: list[Any], depth: int) -> list[Any] | None:
     body, length = equation.params["jaxpr"], equation.params["length"]
     if not 0 < length * max(len(body.eqns), 1) <= _MOST_UNROLLED:
         return None
-    # What is scanned over has one more axis outside the body than inside, and so has what is stacked.
+    # What is scanned over, or stacked, has one more axis outside the body than inside.
     fixed = sum(
         a.aval.shape == b.shape for a, b in zip(equation.invars, body.in_avals, strict=True)
     )
@@ -151,7 +151,7 @@ def _reduce_pairwise(
 
 
 def _multiply_out(a: Any, b: Any, dimension_numbers: Any) -> list[Any] | None:
-    (left, right), shape = _jaxprs.as_matrices(a, b, dimension_numbers)
+    (left, right), shape = _jaxprs.as_matrices((a, b), dimension_numbers)
     if left.size * right.shape[1] > _MOST_GROWTH * max(a.size, b.size):
         return None
     return [

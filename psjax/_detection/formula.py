@@ -134,7 +134,7 @@ class _Reader:
         return self._record(key, Apply(first.operation, steps))
 
     def _form(self, entries: Entries, m: int) -> int | None:
-        """Constants keep their columns as padding, so that a boundary term lines up with the rest."""
+        """Constants keep their columns as padding, so that boundary terms line up with the rest."""
         variable = (entries.slots < self.graph.size) & (entries.weights != 0)
         if not variable.any():
             return None

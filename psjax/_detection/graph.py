@@ -47,6 +47,10 @@ class Sums:
     breadth: float
     output: Any = None
 
+    def lengths(self, rows: np.ndarray) -> np.ndarray | int:
+        pointers = self.pointers
+        return pointers if isinstance(pointers, int) else pointers[rows + 1] - pointers[rows]
+
     def entries(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each entry of these rows: which of them it belongs to, and its position."""
         if isinstance(self.pointers, int):
@@ -158,10 +162,7 @@ class Graph:
             lengths, parts = np.ones(len(entries.slots), np.int64), []
             for number, which, rows in self.by_node(entries.slots):
                 if isinstance(node := self.nodes[number], Sums):
-                    same = isinstance(node.pointers, int)
-                    lengths[which] = (
-                        node.pointers if same else node.pointers[rows + 1] - node.pointers[rows]
-                    )
+                    lengths[which] = node.lengths(rows)
                     parts.append((node, which, rows))
             if not parts:
                 return entries

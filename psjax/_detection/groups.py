@@ -121,7 +121,7 @@ def _group(
 def _name(reading: Reading) -> str:
     """The outermost few operations."""
     names = [step.operation.name for step in reading.steps[::-1] if isinstance(step, Apply)]
-    plain = [{"integer_pow": "pow"}.get(name, name) for name in names if name[0] != "_"]
+    plain = [name.removeprefix("integer_") for name in names if name[0] != "_"]
     return " ".join(list(dict.fromkeys(plain))[:3]) or "terms"
 
 

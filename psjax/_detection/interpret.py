@@ -142,7 +142,7 @@ def _dot(graph: Graph, equation: Any, inputs: list[Any]) -> tuple[Any, Any, Any]
     if not constant_first and isinstance(inputs[1], _Varying):
         return None
     arrays = [x.slots if isinstance(x, _Varying) else np.asarray(x, float) for x in inputs]
-    (left, right), _ = _jaxprs.as_matrices(*arrays, equation.params["dimension_numbers"])
+    (left, right), _ = _jaxprs.as_matrices(arrays, equation.params["dimension_numbers"])
     matrix, slots = (left, right) if constant_first else (right, left)
     if np.count_nonzero(matrix) * slots.shape[1] > _MOST_ENTRIES:
         return None

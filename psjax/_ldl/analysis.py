@@ -123,7 +123,8 @@ class Analysis:
         require_memory(self.memory + more, what, alternative, self._memory_limit)
         if (largest := self._fronts.sizes.max(initial=0)) > fronts.LARGEST_FRONT:
             raise ValueError(
-                f"{what} has a front of {largest:,} rows, and the limit is {fronts.LARGEST_FRONT:,}. {alternative}"
+                f"{what} has a front of {largest:,} rows, and the limit is "
+                f"{fronts.LARGEST_FRONT:,}. {alternative}"
             )
 
     @functools.cached_property
@@ -171,7 +172,7 @@ def analyse(
     for index in (rows, columns):
         if len(index) and not 0 <= index.min() <= index.max() < n:
             raise ValueError(f"an entry lies outside the matrix, which has {n} rows")
-    entries = np.require(rows, np.int32, "CW"), np.require(columns, np.int32, "CW")
+    entries = np.require(rows, np.int32, ["C", "W"]), np.require(columns, np.int32, ["C", "W"])
     return Analysis(
         entries, np.ones(n, bool) if keep is None else np.array(keep), ordering, memory_limit
     )

@@ -17,6 +17,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 # loop is vectorized.
 at = np.uint64
 
+# Arrays of integers and of records, whose entries a type checker would take to be arrays too.
+Integers = Records = Any
+
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",

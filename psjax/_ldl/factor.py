@@ -232,9 +232,8 @@ class Factor:
                 f"the right-hand side has shape {b.shape}; it must be ({n},) or ({n}, k)"
             )
         if not np.isfinite(b).all():
-            raise ValueError(
-                f"the right-hand side holds NaN or infinity in row {np.argwhere(~np.isfinite(b))[0, 0]}"
-            )
+            row = np.argwhere(~np.isfinite(b))[0, 0]
+            raise ValueError(f"the right-hand side holds NaN or infinity in row {row}")
         return b.astype(float, copy=False)
 
     @property

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import at, kernel
+from .compilation import Integers, at, kernel
 from .graph import Graph
 from .tree import Tree
 from .vectors import starts_from_counts
@@ -24,11 +24,11 @@ class Fronts(NamedTuple):
     `sibling[child[f]]` and so on, until −1.
     """
 
-    first: np.ndarray
-    borders: np.ndarray
-    parent: np.ndarray
-    child: np.ndarray
-    sibling: np.ndarray
+    first: Integers
+    borders: Integers
+    parent: Integers
+    child: Integers
+    sibling: Integers
 
     @property
     def pivots(self) -> np.ndarray:
@@ -42,7 +42,7 @@ class Fronts(NamedTuple):
 class Borders(NamedTuple):
     """From `starts[f]` on: front f's border rows in order, and their places in its parent."""
 
-    starts: np.ndarray
+    starts: Integers
     rows: np.ndarray
     places: np.ndarray
 

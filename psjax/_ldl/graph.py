@@ -89,7 +89,7 @@ def induced(graph: Graph, nodes: np.ndarray) -> Graph:
 
 @kernel
 def twins(graph: Graph) -> np.ndarray:
-    """For each node, the first one with the same row pattern: the unknowns of one mesh node, say."""
+    """For each node, the first with the same row pattern, as the unknowns of a mesh node have."""
     starts, neighbours = graph
     n = len(starts) - 1
     checksum, leader, seen = np.arange(n), np.arange(n).astype(np.int32), np.full(n, -1, np.int32)

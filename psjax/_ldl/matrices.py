@@ -100,7 +100,7 @@ class Reader:
         ) == len(matrix.indices)
 
     def _read(self, csr: Any, dtype: np.dtype) -> np.ndarray:
-        data = np.require(csr.data, float, "CW")
+        data = np.require(csr.data, float, ["C", "W"])
         values, exact = _lower_values(data, self._places)
         if not np.isfinite(data.sum()):
             _refuse_not_finite(self.rows, self.columns, values)
@@ -168,7 +168,7 @@ def _finite_triplets(hessian: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndar
 def _refuse_not_finite(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
     for k in np.flatnonzero(~np.isfinite(values))[:1]:
         raise ValueError(
-            f"the matrix holds NaN or infinity: entry ({rows[k]}, {columns[k]}) is {values[k]}"
+            f"the matrix holds NaN or infinity: ({rows[k]}, {columns[k]}) is {values[k]}"
         )
 
 

@@ -8,9 +8,11 @@ The pivot is chosen by the fill that it would cause per variable eliminated (Rot
 1998), estimated from its degree and its newest clique. That gives sparser factors than the degree.
 """
 
+from typing import Any
+
 import numpy as np
 
-from .compilation import at, inlined, kernel
+from .compilation import Records, at, inlined, kernel
 from .graph import Graph
 
 _NODE = np.dtype(
@@ -36,6 +38,10 @@ _NODE = np.dtype(
 )
 
 
+# One integer type for all nodes keeps Numba from compiling each kernel twice.
+wide: Any = np.int64
+
+
 def minimum_degree(graph: Graph, weights: np.ndarray) -> np.ndarray:
     """An elimination order for nodes that stand for `weights` variables each."""
     nodes = np.zeros(graph.size, _NODE).view(np.recarray)
@@ -43,7 +49,7 @@ def minimum_degree(graph: Graph, weights: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _order(graph: Graph, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _order(graph: Graph, weights: np.ndarray, nodes: Records) -> np.ndarray:
     n, remaining, lists = len(nodes), weights.sum(), graph.neighbours.copy()
     members, pivots = np.empty(len(lists) + 2 * n, np.int32), np.empty(n, np.int32)
     queues, buckets = np.full(remaining + 1, -1, np.int32), np.full(n, -1, np.int32)
@@ -53,7 +59,7 @@ def _order(graph: Graph, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     while placed < n:
         while queues[least] < 0:
             least += 1
-        pivot = np.int64(queues[least])
+        pivot = wide(queues[least])
         if used + n - placed > len(members):
             used = _compact(nodes, members, pivots, steps)
         _form_clique(nodes, lists, members, queues, pivot, used)
@@ -67,12 +73,12 @@ def _order(graph: Graph, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         while pivot >= 0:
             order[placed] = pivot
             placed += 1
-            pivot = np.int64(nodes[pivot].follower)
+            pivot = wide(nodes[pivot].follower)
     return order
 
 
 @kernel
-def _start(graph: Graph, weights: np.ndarray, nodes: np.ndarray, queues: np.ndarray) -> None:
+def _start(graph: Graph, weights: np.ndarray, nodes: Records, queues: np.ndarray) -> None:
     for v in range(len(nodes)):
         node = nodes[v]
         node.start, node.length = graph.starts[v], graph.starts[v + 1] - graph.starts[v]
@@ -83,7 +89,7 @@ def _start(graph: Graph, weights: np.ndarray, nodes: np.ndarray, queues: np.ndar
 
 
 @inlined
-def _enqueue(nodes: np.ndarray, queues: np.ndarray, v: int, in_clique: int) -> int:
+def _enqueue(nodes: Records, queues: np.ndarray, v: int, in_clique: int) -> int:
     node = nodes[at(v)]
     fill = float(node.degree) ** 2 - float(in_clique) ** 2
     node.score = min(int(2 * np.sqrt(max(fill, 0.0) / node.weight)), len(queues) - 1)
@@ -95,7 +101,7 @@ def _enqueue(nodes: np.ndarray, queues: np.ndarray, v: int, in_clique: int) -> i
 
 
 @inlined
-def _dequeue(nodes: np.ndarray, queues: np.ndarray, v: int) -> None:
+def _dequeue(nodes: Records, queues: np.ndarray, v: int) -> None:
     node = nodes[at(v)]
     if node.after >= 0:
         nodes[at(node.after)].before = node.before
@@ -107,7 +113,7 @@ def _dequeue(nodes: np.ndarray, queues: np.ndarray, v: int) -> None:
 
 @inlined
 def _form_clique(
-    nodes: np.ndarray,
+    nodes: Records,
     lists: np.ndarray,
     members: np.ndarray,
     queues: np.ndarray,
@@ -126,18 +132,18 @@ def _form_clique(
             first, count = clique.start, clique.length if clique.degree >= 0 else 0
             clique.degree = -1
         for j in range(first, first + count):
-            v = np.int64(members[at(j)] if through_clique else lists[at(j)])
+            v = wide(members[at(j)] if through_clique else lists[at(j)])
             node = nodes[at(v)]
             if node.weight > 0 and node.visit != pivot:
                 node.visit = pivot
-                _dequeue(nodes, queues, v)  # pyright: ignore[reportArgumentType]
+                _dequeue(nodes, queues, v)
                 members[at(end)] = v
                 end += 1
     own.start, own.length = start, end - start
 
 
 @inlined
-def _measure_cliques(nodes: np.ndarray, lists: np.ndarray, members: np.ndarray, pivot: int) -> None:
+def _measure_cliques(nodes: Records, lists: np.ndarray, members: np.ndarray, pivot: int) -> None:
     """For each clique that meets the pivot's, the weight of its members outside it."""
     own = nodes[pivot]
     for j in range(own.start, own.start + own.length):
@@ -151,7 +157,7 @@ def _measure_cliques(nodes: np.ndarray, lists: np.ndarray, members: np.ndarray, 
 
 @inlined
 def _prune_lists(
-    nodes: np.ndarray, lists: np.ndarray, members: np.ndarray, buckets: np.ndarray, pivot: int
+    nodes: Records, lists: np.ndarray, members: np.ndarray, buckets: np.ndarray, pivot: int
 ) -> int:
     """Drop what the new clique makes redundant, and bound each member's degree outside it.
 
@@ -159,7 +165,7 @@ def _prune_lists(
     """
     own = nodes[pivot]
     for j in range(own.start, own.start + own.length):
-        v = np.int64(members[at(j)])
+        v = wide(members[at(j)])
         node = nodes[at(v)]
         end, degree, checksum, cliques = node.start, 0, 0, 0
         for k in range(node.start, node.start + node.length):
@@ -177,7 +183,7 @@ def _prune_lists(
                 lists[at(end)] = lists[at(k)]
                 end += 1
         if degree == 0:
-            _absorb(nodes, pivot, v)  # pyright: ignore[reportArgumentType]
+            _absorb(nodes, pivot, v)
             continue
         # The pivot or one of its cliques was dropped, so there is room for the new clique.
         lists[at(end)] = lists[at(node.start + cliques)]
@@ -191,7 +197,7 @@ def _prune_lists(
 
 
 @inlined
-def _absorb(nodes: np.ndarray, leader: int, v: int) -> None:
+def _absorb(nodes: Records, leader: int, v: int) -> None:
     first, second = nodes[at(leader)], nodes[at(v)]
     nodes[at(first.last)].follower, first.last = v, second.last
     first.weight, second.weight = first.weight + second.weight, 0
@@ -199,7 +205,7 @@ def _absorb(nodes: np.ndarray, leader: int, v: int) -> None:
 
 @inlined
 def _merge_alike(
-    nodes: np.ndarray,
+    nodes: Records,
     lists: np.ndarray,
     members: np.ndarray,
     buckets: np.ndarray,
@@ -212,11 +218,11 @@ def _merge_alike(
         member = nodes[at(members[at(j)])]
         if member.weight == 0:
             continue
-        v = np.int64(buckets[at(member.outside)])
+        v = wide(buckets[at(member.outside)])
         buckets[at(member.outside)] = -1
         while v >= 0 and nodes[at(v)].alike >= 0:
             node, stamp = nodes[at(v)], pivot * len(nodes) + v
-            w = np.int64(node.alike if node.weight > 0 else -1)
+            w = wide(node.alike if node.weight > 0 else -1)
             for k in range(node.start, node.start + node.length * (w >= 0)):
                 seen[at(lists[at(k)])] = stamp
             while w >= 0:
@@ -225,14 +231,14 @@ def _merge_alike(
                 for k in range(other.start, other.start + other.length * same):
                     same &= seen[at(lists[at(k)])] == stamp
                 if same:
-                    _absorb(nodes, v, w)  # pyright: ignore[reportArgumentType]
-                w = np.int64(other.alike)
-            v = np.int64(node.alike)
+                    _absorb(nodes, v, w)
+                w = wide(other.alike)
+            v = wide(node.alike)
 
 
 @inlined
 def _requeue(
-    nodes: np.ndarray, members: np.ndarray, queues: np.ndarray, pivot: int, remaining: int
+    nodes: Records, members: np.ndarray, queues: np.ndarray, pivot: int, remaining: int
 ) -> int:
     """Finish the new clique and its members' degrees. Returns their least score."""
     own, least = nodes[pivot], len(queues) - 1
@@ -245,15 +251,15 @@ def _requeue(
             end += 1
     own.length = end - own.start
     for j in range(own.start, end):
-        v = np.int64(members[at(j)])
+        v = wide(members[at(j)])
         node = nodes[at(v)]
         node.degree = min(node.degree + own.degree, remaining) - node.weight
-        least = min(least, _enqueue(nodes, queues, v, own.degree - node.weight))  # pyright: ignore[reportArgumentType]
+        least = min(least, _enqueue(nodes, queues, v, own.degree - node.weight))
     return least
 
 
 @inlined
-def _compact(nodes: np.ndarray, members: np.ndarray, pivots: np.ndarray, steps: int) -> int:
+def _compact(nodes: Records, members: np.ndarray, pivots: np.ndarray, steps: int) -> int:
     """Close the gaps left by absorbed cliques. The others never outgrow the original graph."""
     used = 0
     for step in range(steps):

@@ -125,7 +125,7 @@ def _share_subtrees(
         loads, shares = [0.0] * threads, []
         for negated, root in sorted(heap):
             thread = loads.index(min(loads))
-            loads[thread] -= negated
+            loads[thread] -= float(negated)
             shares.append((thread, root))
         top = total - sum(loads)
         if (time := max(loads) + top / speed) < best_time:
@@ -166,4 +166,4 @@ def _stack_peak(fronts: Fronts, members: np.ndarray) -> int:
         peak = max(peak, height)
         if fronts.parent[f] >= 0:
             waiting[fronts.parent[f]] += contribution
-    return peak
+    return int(peak)

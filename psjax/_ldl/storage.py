@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import blas
+from .compilation import Records
 from .schedule import Schedule, Task
 
 _RECORD = np.dtype(
@@ -15,13 +16,13 @@ _RECORD = np.dtype(
 class Storage(NamedTuple):
     """L and D. Variables are called by their place in the analysis's order.
 
-    Front f has `records[f].height` rows, listed in `rows` from `.rows` on, pivots first. Its columns
+    Front f has `records[f].height` rows, in `rows` from `.rows` on, pivots first. Its columns
     of L are a column-major panel in `panels` from `.panel` on; above the diagonal it is undefined.
     Without pivoting L is the Cholesky factor and D = I. With it L has a unit diagonal, and D has
     `diagonal[i]` at (i, i) and `coupling[i]` at (i, `partner[i]`).
     """
 
-    records: np.ndarray
+    records: Records
     panels: np.ndarray
     rows: np.ndarray
     diagonal: np.ndarray

@@ -44,7 +44,8 @@ class ConjugateGradient(Solver):
     def describe(self, memory: PyTree) -> str:
         if self.preconditioner is None:
             return "Conjugate gradients, as asked."
-        return f"Conjugate gradients with the {type(self.preconditioner).__name__} preconditioner, as asked."
+        name = type(self.preconditioner).__name__
+        return f"Conjugate gradients with the {name} preconditioner, as asked."
 
     def _suited_to(self, problem: Problem) -> Solver:
         if self.preconditioner is not None:

@@ -104,7 +104,7 @@ class ElementDamping(Strategy):
         return Model(g, hessian, shift, diagonal + shift, *at.problem._room(at.point.x))
 
     def cauchy_point(self, model: Model) -> Line:
-        """The model's minimizer on the segment to the projected, diagonally scaled gradient step."""
+        """The model's minimizer on the segment to the projected, scaled gradient step."""
         line = model.along(
             jnp.clip(-model.gradient / faces.positive_scale(model), model.lower, model.upper)
         )

@@ -56,7 +56,7 @@ class Line(NamedTuple):
     slope: Scalar
     curvature: Scalar
 
-    def change(self, length: ArrayLike = 1.0) -> Scalar:
+    def change(self, length: Scalar | float = 1.0) -> Scalar:
         return length * (self.slope + length * self.curvature / 2)
 
 

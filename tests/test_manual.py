@@ -1,0 +1,91 @@
+"""Every Python block of the manual runs, and so does every example."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import psjax
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(blocks(page)), encoding="utf-8")
+    assert "psjax" in script.read_text(encoding="utf-8")
+    runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(
+        r"\]\(([^)#:]+)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")
+    ):
+        assert (page.parent / target).exists()
+        if heading:
+            titles = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
+            )
+            assert heading in [
+                re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+            ]
+
+
+def example(name, size):
+    result, figure = runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["run"](size)
+    assert figure.axes
+    return result
+
+
+def test_the_film_rests_on_top_of_the_ball():
+    result = example("soap_film", 6)
+    assert result.success and result.x[0] == pytest.approx(0.45)
+
+
+def test_the_flattened_bump_is_wider_than_its_shadow():
+    result = example("flattening", 8)
+    assert result.success and np.ptp(result.x, axis=0).min() > 2.2
+
+
+def test_denoising_finds_the_disc_and_the_background():
+    result = example("denoising", 30)
+    assert result.success and result.x[10:15, 10:15].min() > 0.8 and result.x[25:, :5].max() < 0.2
+
+
+def test_the_net_reaches_the_floor():
+    result = example("hanging_net", 60)
+    assert result.success and result.x[:, 2].min() == -0.55
+
+
+def test_the_load_is_recovered_through_the_contact():
+    fit = example("inverse_load", 13)
+    assert fit.contact > 0 and fit.error < 1e-3
+
+
+def test_every_public_name_exists_and_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in psjax.__all__:
+        assert getattr(psjax, name).__doc__
+        assert re.search(rf"`(psjax\.)?{name}\b", reference), name
+
+
+def test_importing_loads_nothing_heavy_and_solving_no_plotting_library():
+    code = """if True:
+        import sys, psjax
+        assert not {"jax", "numba", "scipy"} & set(sys.modules)
+        psjax.minimize, psjax.study, psjax.problems
+        assert not {"matplotlib", "numba"} & set(sys.modules)
+    """
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
