@@ -65,7 +65,7 @@ def shifted(matrices: Any, shift: Scalars) -> Any:
 
 
 def finite(matrices: T) -> T:
-    """Where a second derivative does not exist, as for x^1.5 at 0, a model does without."""
+    """Zero for NaN and ∞: where a derivative does not exist, as x^1.5″ at 0, we do without."""
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), matrices)
 
 

@@ -165,3 +165,26 @@ def test_one_variable_and_an_empty_group(hessian, solver):
     result = psjax.minimize(psjax.Problem(groups, 1), 0, hessian=hessian, solver=solver)
     assert result.success
     assert_allclose(result.x, [2])
+
+
+def test_a_huge_fixed_variable_does_not_make_the_others_steps_negligible():
+    group = psjax.ElementGroup(lambda y: FORMULAS["valley"](*y), [[0, 1]])
+    problem = psjax.Problem([group], 3, [None, None, 1e18], [None, None, 1e18])
+    assert psjax.minimize(problem, [-1.2, 1, 0], solver="cg").success
+
+
+def test_the_program_does_not_grow_with_the_number_of_elements(x64):
+    def length(n):
+        case = psjax.problems.load("rosenbrock", n)
+        solve = jax.jit(lambda problem, x0: psjax.minimize(problem, x0, solver="pcg").x)
+        return len(solve.lower(case.problem, case.x0).as_text())
+
+    assert length(10**6) < 1.2 * length(10**3)
+
+
+@pytest.mark.parametrize("solver", ["cg", "multifrontal"])
+def test_an_arrowhead_of_a_million_variables_needs_no_fill_and_few_steps(solver):
+    case = psjax.problems.load("arwhead", 10**6)
+    result = psjax.minimize(case.problem, case.x0, solver=solver)
+    assert result.success and result.nit + result.stats.cg_iterations < 20
+    assert result.stats.fill_ratio == 1 or solver == "cg"

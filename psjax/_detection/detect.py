@@ -86,7 +86,8 @@ def _find_groups(flat: Any) -> tuple[list[ElementGroup], list[str]]:
         Unread(terms, f"more than {_MOST_GROUPS} different formulas")
         for terms, _ in formulas[_MOST_GROUPS:]
     ]
-    groups = [group for _, groups in formulas[:_MOST_GROUPS] for group in groups]
+    as_written = sorted(formulas[:_MOST_GROUPS], key=lambda formula: formula[0].slots.min())
+    groups = [group for _, groups in as_written for group in groups]
     if slopes.any() or constant or not (groups or unread):
         groups.append(linear_group(slopes, constant))
     if unread:

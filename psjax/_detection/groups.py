@@ -62,6 +62,14 @@ class Formula:
         return values[-1]
 
 
+class _Basis(NamedTuple):
+    """An element's variables, and each form as (coefficient, internal variable) pairs."""
+
+    indices: Int[np.ndarray, "m k"]
+    transform: Any
+    coordinates: list[list[tuple[Any, int]]]
+
+
 def make_groups(reading: Reading) -> Iterator[ElementGroup]:
     """Each form is divided by its first coefficient, which often leaves the same one everywhere."""
     m = len(reading.terms.slots)
@@ -71,26 +79,14 @@ def make_groups(reading: Reading) -> Iterator[ElementGroup]:
         for form, scale in zip(reading.forms, scales, strict=True)
     ]
     for rows in _alike_rows(forms, m):
-        indices, transform, coordinates = _internal_variables(
-            [Form(f.indices[rows], f.weights[rows]) for f in forms], len(reading.terms.slots[rows])
-        )
-        inputs = indices.shape[1] if transform is None else transform.shape[-2]
-        yield _group(
-            reading,
-            rows,
-            indices,
-            transform,
-            inputs,
-            [
-                [(c * scale[rows], j) for c, j in parts]
-                for parts, scale in zip(coordinates, scales, strict=True)
-            ],
-        )
+        part = [Form(form.indices[rows], form.weights[rows]) for form in forms]
+        basis = _internal_variables(part, len(reading.terms.slots[rows]))
+        yield _group(reading, rows, basis, scales)
 
 
-def _group(
-    reading: Reading, rows: Any, indices: np.ndarray, transform: Any, inputs: int, forms: list
-) -> ElementGroup:
+def _group(reading: Reading, rows: Any, basis: _Basis, scales: list[np.ndarray]) -> ElementGroup:
+    indices, transform, coordinates = basis
+    inputs = indices.shape[1] if transform is None else transform.shape[-2]
     params: list[np.ndarray] = []
 
     def number(values: np.ndarray) -> Number:
@@ -104,9 +100,9 @@ def _group(
         if isinstance(step, Apply):
             steps.append(Apply(step.operation, tuple(inputs + i for i in step.operands)))
         else:
-            parts = [(w[rows], inputs + i) for w, i in step.parts] + (
-                [] if step.form is None else forms[step.form]
-            )
+            parts = [(w[rows], inputs + i) for w, i in step.parts]
+            if step.form is not None:
+                parts += [(c * scales[step.form][rows], j) for c, j in coordinates[step.form]]
             steps.append(_Sum(number(step.offset[rows]), tuple((number(w), i) for w, i in parts)))
     steps.append(_Sum(0.0, ((number(reading.terms.weights[rows]), inputs + len(steps) - 1),)))
     return ElementGroup(
@@ -145,15 +141,10 @@ def _alike_rows(forms: list[Form], m: int) -> list[Any]:
     return [rows for rows in sets if rows.any()]
 
 
-def _internal_variables(
-    forms: list[Form], m: int
-) -> tuple[Int[np.ndarray, "m k"], Any, list[list[tuple[Any, int]]]]:
-    """The indices, the transform, and each form as (coefficient, internal variable) pairs.
-
-    The internal variables are a basis of the forms, if that is smaller than the variables.
-    """
+def _internal_variables(forms: list[Form], m: int) -> _Basis:
+    """A basis of the forms if that is smaller than their variables, or else those variables."""
     if not any((form.indices >= 0).any() for form in forms):
-        return np.zeros((m, 1), int), None, [[] for _ in forms]
+        return _Basis(np.zeros((m, 1), int), None, [[] for _ in forms])
     indices = np.concatenate([form.indices for form in forms], axis=1)
     # Equal columns are found by a hash with random multipliers, modulo 2⁶⁴.
     keys = np.random.default_rng(0).integers(2**63, size=m) @ (indices + 1)
@@ -172,9 +163,13 @@ def _internal_variables(
 
     basis, coordinates = _row_basis(matrix)
     if len(basis) >= len(kept) or not basis:
-        return indices, None, [[(c, j) for j, c in enumerate(row) if c.any()] for row in matrix]
+        return _Basis(indices, None, _nonzeros(matrix))
     transform = matrix[basis, :, 0] if shared else matrix[basis].transpose(2, 0, 1)
-    return indices, transform, [[(c, j) for j, c in enumerate(row) if c] for row in coordinates]
+    return _Basis(indices, transform, _nonzeros(coordinates))
+
+
+def _nonzeros(rows: np.ndarray) -> list[list[tuple[Any, int]]]:
+    return [[(c, j) for j, c in enumerate(row) if c.any()] for row in rows]
 
 
 def _row_basis(matrix: Float[np.ndarray, "forms k m"]) -> tuple[list[int], np.ndarray]:

@@ -28,7 +28,7 @@ def new_scalars() -> np.ndarray:
 
 def _routine(library: str, name: str, arguments: int) -> Any:
     pointer = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    if numba.config.DISABLE_JIT:  # pyright: ignore[reportPrivateImportUsage]
+    if numba.config.DISABLE_JIT:  # pyright: ignore
         function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(pointer)
         return lambda *addresses: function(*map(int, addresses))
     binding.add_symbol(f"psjax_{name}", pointer)

@@ -143,8 +143,8 @@ def _canonical(matrix: Any) -> Any:
     """CSR with sorted indices and no duplicates, without touching the user's matrix."""
     if not scipy.sparse.issparse(matrix):
         raise TypeError(
-            f"ldl needs a SciPy sparse matrix or a PartitionedHessian, not {type(matrix).__name__}. "
-            "Convert a dense array with scipy.sparse.csr_array."
+            "ldl needs a SciPy sparse matrix or a PartitionedHessian, not "
+            f"{type(matrix).__name__}. Convert a dense array with scipy.sparse.csr_array."
         )
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"the matrix is not square: its shape is {matrix.shape}")

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .. import _blocks
 from .._blocks import Scalars
@@ -16,7 +16,7 @@ from .._counts import Counts, tally
 from .._problem import Point, Problem, Scalar, Vector
 from .._solvers.interface import Solver
 from .._tracing import select
-from . import faces, line_search, stopping
+from . import faces, line_search, saddles, stopping
 from .interface import Iterate, Line, Model, Proposal, Strategy, Trial
 
 # An element's damping falls by this factor an iteration, unless its error holds it up.
@@ -24,17 +24,18 @@ _DECAY = 0.3
 # It falls by this one after a full step that did better than the damped model predicted.
 _QUICK_DECAY = 0.1
 # The radius is only a safeguard. It starts at this multiple of the size of x, and stays this many
-# times longer than the last step.
-_FIRST_RADIUS, _ROOM_TO_GROW = 10.0, 4.0
+# times longer than the last step, or at most that many if the step had to be shortened.
+_FIRST_RADIUS, _ROOM_TO_GROW, _ROOM_AFTER_BACKTRACKING = 10.0, 4.0, 100.0
 # The share τ of each element's nonconvexity that is damped away starts from the least value when a
 # solve finds the model indefinite, and moves by the factor. At the most every element is convex.
 _LEAST_SHARE, _SHARE_FACTOR, _MOST_SHARE = 1 / 16, 4.0, 1.25
+# Beyond that it raises the diagonal, until this share has made it dominant.
 _GIVE_UP_SHARE = 300.0
 # The Newton-like step is kept if it has this share of the Cauchy step's model decrease.
 _CAUCHY_SHARE = 0.1
 # Bounds are made soft when this many layers are to be released and the model is this good. The
 # springs start with a reach of about half of those layers.
-_LEAST_LAYERS, _GOOD_MODEL, _SPRING = 4.0, 0.25, 1.0
+_LEAST_LAYERS, _GOOD_MODEL = 4.0, 0.25
 # A solve may leave at most this share of its residual, and less as the run converges.
 _LARGEST_FORCING = 0.03
 # A sample that went too far raises an element's damping at most to this multiple of its stiffness.
@@ -51,25 +52,28 @@ class Control(NamedTuple):
     progress: stopping.Progress
 
 
+class _Attempt(NamedTuple):
+    again: Bool[Array, ""]
+    model: Model
+    share: Scalar
+    line: Line
+    ray: Vector
+    memory: PyTree
+    counts: Counts
+
+
 class ElementDamping(Strategy):
     scales_updates: ClassVar[bool] = True
 
     def starting_scales(self, problem: Problem, point: Point) -> tuple[tuple[Scalars, ...], Counts]:
         """Each element's curvature along a short feasible step, for one more gradient."""
-        x = point.x
-        wish = (
-            jnp.finfo(x.dtype).eps ** (1 / 3)
-            * (abs(x) + abs(x).mean() + ~x.any())
-            * _blocks.scattered(x)
-        )
-        down, up = problem._room(x)
-        nearby = problem._evaluate(
-            problem._move(x, jnp.where((wish < down) | (wish > up), -wish, wish))
-        )
-        scales = []
-        for s, old, new in zip(
-            problem._restrict(nearby.x - x), point.gradients, nearby.gradients, strict=True
-        ):
+        x, (down, up) = point.x, problem._room(point.x)
+        size = abs(x) + abs(x).mean() + ~x.any()
+        wish = jnp.finfo(x.dtype).eps ** (1 / 3) * size * _blocks.scattered(x)
+        step = jnp.where((wish < down) | (wish > up), -wish, wish)
+        nearby, scales = problem._evaluate(problem._move(x, step)), []
+        steps = problem._restrict(nearby.x - x)
+        for s, old, new in zip(steps, point.gradients, nearby.gradients, strict=True):
             scale = jnp.sqrt(_blocks.dot(new - old, new - old) / _blocks.dot(s, s))
             scales.append(jnp.where(jnp.isfinite(scale), scale, 0))
         return tuple(scales), Counts(gradients=1)
@@ -100,14 +104,12 @@ class ElementDamping(Strategy):
         )
         # A variable with little curvature of its own gets enough to keep it within the radius.
         least = jnp.maximum(abs(g) / control.radius, precision.tiny**0.25)
-        shift = jnp.maximum(relative * (abs(diagonal) + _doubt(at)), least - abs(diagonal))
+        shift = jnp.maximum(relative * (abs(diagonal) + saddles.doubt(at)), least - abs(diagonal))
         return Model(g, hessian, shift, diagonal + shift, *at.problem._room(at.point.x))
 
     def cauchy_point(self, model: Model) -> Line:
         """The model's minimizer on the segment to the projected, scaled gradient step."""
-        line = model.along(
-            jnp.clip(-model.gradient / faces.positive_scale(model), model.lower, model.upper)
-        )
+        line = model.along(model.project(-model.gradient / faces.positive_scale(model)))
         length = jnp.where(line.curvature > -line.slope, -line.slope / line.curvature, 1)
         return Line(length * line.step, length * line.slope, length**2 * line.curvature)
 
@@ -115,52 +117,30 @@ class ElementDamping(Strategy):
         self, at: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
     ) -> Proposal:
         """Minimize the model over the box, damping more for as long as it proves indefinite."""
-        control, probing = at.control, at.control.progress.probing
-        # CG cannot reduce a residual's part along negative curvature without meeting it, and that
-        # part of a random residual is about 1/√n.
-        converging = jnp.sqrt(control.progress.criticality / control.progress.first)
-        forcing = jnp.where(
-            probing,
-            0.3 / (at.problem.size + 1000) ** 0.5,
-            jnp.minimum(_LARGEST_FORCING, converging),
-        )
-        probe = _blocks.scattered(model.gradient) * jnp.sqrt(_doubt(at))
-        reach = jnp.where(probing, jnp.inf, control.radius)
-        task = faces.Task(
-            solver, at.movable, at.problem._bounded, reach, forcing, at.gtol / 4, probe, probing
-        )
-        convex_elements = ~jnp.array([d.any() for d in control.nonconvexity]).any()
+        control, task = at.control, _task(at, solver)
+        some_nonconvex = jnp.array([d.any() for d in control.nonconvexity]).any()
+        least = jnp.where(some_nonconvex, _LEAST_SHARE, _SHARE_FACTOR)
 
-        def attempt(carry: tuple) -> tuple:
-            _, model, share, _, _, memory, counts = carry
-            rounds = faces.minimize_on_box(model, task, control.stiffness, memory)
-            again = ~rounds.convex & ~probing & (share < _GIVE_UP_SHARE)
-            raised = jnp.maximum(
-                _SHARE_FACTOR * share, jnp.where(convex_elements, _SHARE_FACTOR, _LEAST_SHARE)
-            )
-            share = jnp.where(again, raised, share)
+        def attempt(last: _Attempt) -> _Attempt:
+            rounds = faces.minimize_on_box(last.model, task, control.stiffness, last.memory)
+            again = ~rounds.convex & ~task.probing & (last.share < _GIVE_UP_SHARE)
+            share = jnp.where(again, jnp.maximum(_SHARE_FACTOR * last.share, least), last.share)
             revised = at._replace(control=control._replace(share=share))
-            model = jax.lax.cond(again, lambda: self.model(revised), lambda: model)
-            return (
-                again,
-                model,
-                share,
-                rounds.best,
-                rounds.ray,
-                rounds.memory,
-                tally(counts, rounds.counts),
-            )
+            model = jax.lax.cond(again, lambda: self.model(revised), lambda: last.model)
+            counts = tally(last.counts, rounds.counts)
+            return _Attempt(again, model, share, rounds.best, rounds.ray, rounds.memory, counts)
 
-        first = jnp.array(True), model, control.share, cauchy, cauchy.step, memory, tally()
-        _, model, share, line, ray, memory, counts = jax.lax.while_loop(
-            lambda c: c[0], attempt, first
+        first = _Attempt(
+            jnp.array(True), model, control.share, cauchy, cauchy.step, memory, tally()
         )
-        line = select(
-            (line.change() <= _CAUCHY_SHARE * cauchy.change()) & (line.slope < 0), line, cauchy
-        )
+        last = jax.lax.while_loop(lambda last: last.again, attempt, first)
+        good = (last.line.change() <= _CAUCHY_SHARE * cauchy.change()) & (last.line.slope < 0)
+        line = select(good, last.line, cauchy)
         if at.exact:
-            line = jax.lax.cond(probing, lambda: _escape(at, model, ray), lambda: line)
-        return Proposal(line, control._replace(share=share), memory, counts)
+            line = jax.lax.cond(
+                task.probing, lambda: saddles.escape(at, last.model, last.ray), lambda: line
+            )
+        return Proposal(line, control._replace(share=last.share), last.memory, last.counts)
 
     def try_step(self, at: Iterate, line: Line) -> Trial:
         longest = abs(line.step).max()
@@ -168,10 +148,8 @@ class ElementDamping(Strategy):
         search = line_search.search(at, line, first)
         best = search.best
         step = best.point.x - at.point.x
-        # Leaving a stationary point is worth it only if f falls faster than the tolerance allows.
-        worthwhile = ~at.control.progress.probing | (-best.change > at.gtol * jnp.linalg.norm(step))
         return Trial(
-            accepted=search.found & worthwhile,
+            accepted=search.found & saddles.is_worthwhile(at, step, best.change),
             point=best.point,
             steps=at.problem._restrict(step),
             length=abs(step).max(),
@@ -181,36 +159,19 @@ class ElementDamping(Strategy):
         )
 
     def revise(self, at: Iterate, trial: Trial) -> Control:
-        control, search = at.control, trial.details
-        decay = jnp.where((trial.ratio > 1) & ~search.backtracked, _QUICK_DECAY, _DECAY)
-        damping = []
-        for i, matrices in enumerate(at.hessian._matrices):
-            sigma, near, far = control.damping[i], search.best.excess[i], search.too_far[i]
-            near = jnp.where(jnp.isfinite(near), near, 0)
-            stiffness = _blocks.norm(matrices) + sigma + abs(near)
-            # An element that was pushed out of its domain gets at least its own stiffness again.
-            far = jnp.where(
-                jnp.isfinite(far), jnp.minimum(far, _MOST_RISE * stiffness), stiffness + sigma
-            )
-            damping.append(jnp.maximum(decay * sigma, jnp.maximum(near, far)))
-        grown = jnp.maximum(control.radius, _ROOM_TO_GROW * trial.length)
-        radius = jnp.where(
-            trial.accepted,
-            jnp.minimum(grown, jnp.where(search.backtracked, 100 * trial.length, grown)),
-            trial.length / 2,
-        )
-        share = jnp.where(control.share > _LEAST_SHARE, control.share / _SHARE_FACTOR, 0)
-        nonconvexity = _nonconvexity(at)
-
+        control, nonconvexity = at.control, _nonconvexity(at)
         pulled, layers = faces.layers_to_release(at)
-        creeping = (
-            (2 * pulled >= control.pulled)
-            & (layers > _LEAST_LAYERS)
-            & (abs(trial.ratio - 1) < _GOOD_MODEL)
+        trusted = abs(trial.ratio - 1) < _GOOD_MODEL
+        creeping = (2 * pulled >= control.pulled) & (layers > _LEAST_LAYERS) & trusted
+        return Control(
+            radius=_next_radius(control.radius, trial),
+            damping=_next_damping(at, trial),
+            nonconvexity=nonconvexity,
+            share=jnp.where(control.share > _LEAST_SHARE, control.share / _SHARE_FACTOR, 0),
+            pulled=pulled,
+            stiffness=jnp.where(creeping, 1 / layers**2, faces.HARD),
+            progress=stopping.update(at, trial, nonconvexity),
         )
-        stiffness = jnp.where(creeping, _SPRING / layers**2, faces.HARD)
-        progress = stopping.update(at, trial, nonconvexity)
-        return Control(radius, tuple(damping), nonconvexity, share, pulled, stiffness, progress)
 
     def status(self, at: Iterate) -> Int[Array, ""]:
         return at.control.progress.status
@@ -225,23 +186,38 @@ def _nonconvexity(at: Iterate) -> tuple[Scalars, ...]:
     return tuple(map(_blocks.nonconvexity, at.hessian._matrices))
 
 
-def _doubt(at: Iterate) -> Vector:
-    """During a probe, how much nonconvexity each variable's elements have; otherwise zero."""
-
-    def assembled() -> Vector:
-        return jnp.maximum(
-            at.hessian._damped(at.control.nonconvexity)._diagonal() - at.hessian._diagonal(), 0
-        )
-
-    zero = jnp.zeros_like(at.point.x)
-    return jax.lax.cond(at.control.progress.probing, assembled, lambda: zero) if at.exact else zero
-
-
-def _escape(at: Iterate, model: Model, ray: Vector) -> Line:
-    """The better of the two ways along a ray, if the box leaves it its negative curvature."""
-    ray *= jnp.maximum(abs(at.point.x).max(), 1) / jnp.maximum(
-        abs(ray).max(), jnp.finfo(ray.dtype).tiny
+def _task(at: Iterate, solver: Solver) -> faces.Task:
+    progress, (probe, thorough) = at.control.progress, saddles.probe(at)
+    converging = jnp.minimum(_LARGEST_FORCING, jnp.sqrt(progress.criticality / progress.first))
+    return faces.Task(
+        solver=solver,
+        movable=at.movable,
+        bounded=at.problem._bounded,
+        radius=jnp.where(progress.probing, jnp.inf, at.control.radius),
+        forcing=jnp.where(progress.probing, thorough, converging),
+        enough=at.gtol / 4,
+        probe=probe,
+        probing=progress.probing,
     )
-    one, other = (model.along(jnp.clip(way, model.lower, model.upper)) for way in (ray, -ray))
-    line = select(one.change() <= other.change(), one, other)
-    return select(line.curvature < 0, line, jax.tree.map(jnp.zeros_like, line))
+
+
+def _next_damping(at: Iterate, trial: Trial) -> tuple[Scalars, ...]:
+    search, damping = trial.details, []
+    decay = jnp.where((trial.ratio > 1) & ~search.backtracked, _QUICK_DECAY, _DECAY)
+    for i, matrices in enumerate(at.hessian._matrices):
+        sigma, near, far = (
+            at.control.damping[i],
+            _blocks.finite(search.best.excess[i]),
+            search.too_far[i],
+        )
+        stiffness = _blocks.norm(matrices) + sigma + abs(near)
+        # An element that was pushed out of its domain gets at least its own stiffness again.
+        far = jnp.where(jnp.isinf(far), stiffness + sigma, jnp.minimum(far, _MOST_RISE * stiffness))
+        damping.append(jnp.maximum(decay * sigma, jnp.maximum(near, _blocks.finite(far))))
+    return tuple(damping)
+
+
+def _next_radius(radius: Scalar, trial: Trial) -> Scalar:
+    grown = jnp.maximum(radius, _ROOM_TO_GROW * trial.length)
+    cut = jnp.minimum(grown, _ROOM_AFTER_BACKTRACKING * trial.length)
+    return jnp.select([~trial.accepted, trial.details.backtracked], [trial.length / 2, cut], grown)

@@ -70,7 +70,7 @@ def minimize_on_box(model: Model, task: Task, first_stiffness: Scalar, memory: P
         """The round's start, with the gradient there and the springs."""
         slope = jax.lax.cond(r.step.any(), lambda: model.slope_at(r.step), lambda: model.gradient)
         aim = r.step - slope / scale
-        bound = jnp.clip(aim, model.lower, model.upper)
+        bound = model.project(aim)
         # A probe is to explore the bounds that hold only by a negligible force.
         held = (aim != bound) & task.movable & (~task.probing | (abs(slope) > task.enough))
         settled = (held == r.held).all() | task.probing
@@ -143,11 +143,11 @@ def _project(model: Model, scale: Vector, step: Vector) -> tuple[Line, Bool[Arra
 
     Springs of that stiffness would store as much energy as the step does.
     """
-    whole, outside = model.along(step), step - jnp.clip(step, model.lower, model.upper)
+    whole, outside = model.along(step), step - model.project(step)
 
     def halve(carry: tuple[Scalar, Line, Array]) -> tuple[Scalar, Line, Array]:
         length, best, _ = carry
-        line = model.along(jnp.clip(length * step, model.lower, model.upper))
+        line = model.along(model.project(length * step))
         # It ends once projecting does no harm, which a shorter step cannot improve on.
         harmless = line.change() <= _KEPT * whole.change(length)
         return (

@@ -24,6 +24,9 @@ class Model(NamedTuple):
     lower: Vector
     upper: Vector
 
+    def project(self, step: Vector) -> Vector:
+        return jnp.clip(step, self.lower, self.upper)
+
     def slope_at(self, step: Vector) -> Vector:
         return self.gradient + self.hessian._times(step) + self.shift * step
 

@@ -54,23 +54,19 @@ def update(at: Iterate, trial: Trial, nonconvexity: Sequence[Scalars]) -> Progre
     halved = now.criticality < before.record / 2
     at_rounding_level = now.criticality <= _ROUNDING_LEVEL * _gradient_noise(at)
     idle = jnp.where(halved, 0, before.idle + at_rounding_level)
-    moved = trial.accepted & (halved | (trial.length > _NEGLIGIBLE * eps * abs(x).max()))
+    size = abs(jnp.where(_unblocked(at) & (at.point.gradient != 0), x, 0)).max()
+    moved = trial.accepted & (halved | (trial.length > _NEGLIGIBLE * eps * size))
     failures = jnp.where(moved, 0, before.failures + 1)
 
     exhausted = (idle >= _PATIENCE) | (failures >= _MOST_FAILURES)
     # The usual measure is enough for a run that cannot quite reach a bound. In single precision
     # the rounding level is the tolerance.
-    passable = (at.problem._projected_gradient(at.point) <= at.gtol) | (
-        at_rounding_level & (x.dtype.itemsize < 8)
-    )
+    single = x.dtype.itemsize < 8
+    passable = (at.problem._projected_gradient(at.point) <= at.gtol) | (at_rounding_level & single)
+    minimum = (now.status == Status.CONVERGED.value) | (before.probing & ~trial.accepted)
     status = jnp.select(
-        [
-            (now.status == Status.CONVERGED.value) | (before.probing & ~trial.accepted),
-            ~exhausted,
-            passable,
-            at_rounding_level,
-        ],
-        [Status.CONVERGED.value, RUNNING, Status.CONVERGED.value, Status.ROUNDING.value],
+        [minimum | (exhausted & passable), ~exhausted, at_rounding_level],
+        [Status.CONVERGED.value, RUNNING, Status.ROUNDING.value],
         Status.STALLED.value,
     )
     record = jnp.where(halved | before.probing, now.criticality, before.record)

@@ -163,3 +163,11 @@ def test_help_and_mistaken_flags_do_not_load_jax(argv, status):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == status
     assert not {"jax", "numpy"} & set(done.stderr.split())
+
+
+def test_a_file_with_a_plain_function(psjax, tmp_path):
+    lines = ["import jax.numpy as jnp", "f = lambda x: jnp.sum((x - jnp.arange(4)) ** 2)"]
+    (tmp_path / "plain.py").write_text("\n".join([*lines, "x0, upper = jnp.zeros(4), 2"]))
+    assert psjax("solve", "plain.py", "--solver", "cg", "--save", "x.npy")[0] == 0
+    assert np.load("x.npy").tolist() == pytest.approx([0, 1, 2, 2])
+    assert "converged" in psjax("compare", "plain.py", "--hessian", "exact", "--solver", "cg")[1]

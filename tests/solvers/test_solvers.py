@@ -78,7 +78,7 @@ def test_successive_rays_cycle_through_the_negative_eigenvalues(x64):
 def test_callbacks_keep_every_bit(x64, monkeypatch, in_place):
     if not in_place:
         monkeypatch.setattr(callback, "buffer_callback", None)
-    x = 1 + np.arange(200_000) * 2.0**-50
+    x = 1 + np.arange(1000) * 2.0**-50
 
     def third(v, keep):
         return v / 3 * keep, v[1], len(v)

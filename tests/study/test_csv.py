@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import math
+from pathlib import Path
 
 import pytest
 
@@ -97,3 +98,14 @@ def test_names_are_never_formulas_and_come_back_as_they_were(path, name):
     study.Results([run]).write(path)
     assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in first_row(path).values())
     assert list(study.Results.read(path)) == [run]
+
+
+def test_format_1_still_opens():
+    runs = study.Results.read(Path(__file__).parents[1] / "samples" / "study-1.csv")
+    assert [(run.problem, run.method, run.nit) for run in runs] == [
+        ("tridiagonal", "exact/cg/sbmin", 8),
+        ("tridiagonal", "exact/pcg/sbmin", 7),
+        ("tridiagonal", "exact/multifrontal/sbmin", 1),
+    ]
+    assert runs[2].fill_ratio == 1 and runs[0].fill_ratio is None
+    assert len(runs[0].trace) == 9 and "jax 0.10.2" in runs[0].versions
