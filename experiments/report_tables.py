@@ -14,6 +14,8 @@ PUBLISHED = Path(__file__).parent / "data" / "report_tables.csv"
 RUNS, SIDE_BY_SIDE = RESULTS / "report_runs.csv", RESULTS / "report_tables.md"
 # The report's own iteration limit.
 LIMITS = study.Limits(max_iterations=10_000)
+# The tolerance that its counts suggest that it used.
+LOOSER = 1e-5
 
 Pair = tuple[dict[str, str], study.Run]
 
@@ -43,9 +45,11 @@ def is_comparable(row: dict[str, str]) -> bool:
     return not row["note"] and problems.find(int(row["problem"])).source != "stand-in"
 
 
-def is_within(row: dict[str, str], run: study.Run, factor: float) -> bool:
-    ours, theirs = sorted([run.nit or 0, int(row["iterations"])])
-    return theirs <= factor * ours or theirs - ours <= 2
+def is_within(row: dict[str, str], run: study.Run, factor: float, tolerance: float = 0) -> bool:
+    """With a tolerance, for the iterations that the run took to first come under it."""
+    iterations = next((nit for nit, _, norm in run.trace if norm < tolerance), run.nit or 0)
+    fewer, more = sorted([iterations, int(row["iterations"])])
+    return more <= factor * fewer or more - fewer <= 2
 
 
 def line(row: dict[str, str], run: study.Run) -> list[Any]:
@@ -104,16 +108,12 @@ def report(pairs: list[Pair]) -> None:
     agreement = []
     for number, rows in (by_table | {"all": pairs}).items():
         rows = [pair for pair in rows if is_comparable(pair[0])]
-        agreement.append(
-            [
-                number,
-                len(rows),
-                *(
-                    f"{sum(is_within(*pair, factor) for pair in rows) / len(rows):.0%}"
-                    for factor in (1.5, 3)
-                ),
-            ]
-        )
+        counts = [
+            sum(is_within(*pair, factor, tolerance) for pair in rows)
+            for tolerance in (0, LOOSER)
+            for factor in (1.5, 3)
+        ]
+        agreement.append([number, len(rows), *(f"{count / len(rows):.0%}" for count in counts)])
     fills = [
         run.fill_ratio / float(row["fill_ratio"])
         for row, run in pairs
@@ -124,7 +124,13 @@ def report(pairs: list[Pair]) -> None:
         if fills
         else ""
     )
-    publish("agreement", table(["table", "rows", "within 1.5×", "within 3×"], agreement), fill)
+    publish(
+        "agreement",
+        table(
+            ["table", "rows", "within 1.5×", "within 3×", "stopping at 10⁻⁵: 1.5×", "3×"], agreement
+        ),
+        fill,
+    )
     publish(
         "far-off",
         table(

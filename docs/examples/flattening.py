@@ -33,7 +33,7 @@ def run(side=40):
     figure = Figure(figsize=(7, 3.2), layout="constrained")
     curved, flat = figure.add_subplot(121, projection="3d"), figure.add_subplot(122, aspect=1)
     curved.plot_trisurf(*surface.T, triangles=triangles, cmap="viridis", lw=0.1, ec="k")
-    flat.tripcolor(*result.x.T, triangles, surface[:, 2], cmap="viridis", lw=0.1, ec="k")
+    flat.tripcolor(*result.x.T, triangles, surface[:, 2], lw=0.1, ec="k", antialiased=True)
     curved.set_box_aspect((2, 2, 1.2), zoom=1.25)
     curved.set_axis_off()
     flat.set_axis_off()

@@ -40,9 +40,10 @@ def run(knots=600):
 
     figure = Figure(figsize=(6, 3.2), layout="constrained")
     axes = figure.add_subplot(projection="3d", elev=22)
-    axes.add_collection(Line3DCollection(result.x[cords], lw=0.5, colors="0.25"))
+    axes.add_collection(Line3DCollection(result.x[cords], lw=0.5, colors="0.25", clip_on=False))
     axes.scatter(*result.x[result.x[:, 2] == FLOOR].T, s=6, c="C3", depthshade=False)
-    axes.set_box_aspect((2, 2, 0.7), zoom=1.9)
+    axes.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(FLOOR, 0))
+    axes.set_box_aspect((2, 2, 0.7), zoom=2)
     axes.set_axis_off()
     return result, figure
 

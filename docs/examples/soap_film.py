@@ -31,9 +31,10 @@ def run(rings=40):
     result = psjax.minimize(problem, np.zeros(len(points)))
 
     figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes = figure.add_subplot(projection="3d")
-    axes.plot_trisurf(*points.T, result.x, triangles=triangles, cmap="viridis", antialiased=False)
-    axes.set_box_aspect((2, 2, 0.8), zoom=1.6)
+    axes = figure.add_subplot(projection="3d", elev=28, azim=0)
+    style = {"cmap": "viridis", "lw": 0.1, "ec": "k", "clip_on": False}
+    axes.plot_trisurf(*points.T, result.x, triangles=triangles, **style)
+    axes.set_box_aspect((2, 2, 0.7), zoom=1.9)
     axes.set_axis_off()
     return result, figure
 

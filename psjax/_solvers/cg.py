@@ -14,9 +14,9 @@ from .preconditioners import Preconditioner
 
 # In exact arithmetic n iterations suffice. The report's Table 3 shows solves of several times n.
 _ITERATIONS_PER_VARIABLE = 20
-# A step that may be cut short anyway gets this many iterations times n, some ten seconds' worth,
+# A step that may be cut short anyway may read this many variables, some seconds' worth,
 # so that the run can look at its time limit.
-_MOST_WORK, _ALWAYS_ALLOWED = 5 * 10**8, 500
+_MOST_READS, _ALWAYS_ALLOWED = 2 * 10**9, 500
 
 
 class ConjugateGradient(Solver):
@@ -72,7 +72,8 @@ class Krylov(NamedTuple):
 
 def most_iterations(subproblem: Subproblem) -> int:
     n = len(subproblem.free)
-    affordable = 2**30 if subproblem.room is None else max(_MOST_WORK // n, _ALWAYS_ALLOWED)
+    reads = n + sum(u.count * u.elemental for u in subproblem.hessian._incidences)
+    affordable = 2**30 if subproblem.room is None else max(_MOST_READS // reads, _ALWAYS_ALLOWED)
     return min(_ITERATIONS_PER_VARIABLE * n, affordable)
 
 
