@@ -79,12 +79,14 @@ def on_each_core(function: Callable[..., Any], jobs: Sequence[Sequence[Any]]) ->
         return list(pool.map(run, jobs))
 
 
-def merged(parts: Iterable[str], name: str) -> Any:
-    """Several studies' files as one, which is kept."""
+def merged(parts: Sequence[str], name: str) -> Any:
+    """Several studies' files as one. The parts are removed, so the next run starts afresh."""
     from psjax import study
 
     results = study.Results(run for part in parts for run in study.Results.read(part))
     results.write(RESULTS / name)
+    for part in parts:
+        Path(part).unlink()
     return results
 
 

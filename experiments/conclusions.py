@@ -31,7 +31,6 @@ def solve(name: str, n: int, hessian: str) -> str:
 
 def main() -> None:
     parts = on_each_core(solve, list(SITUATIONS.values()))
-    merged(parts, "conclusions_runs.csv")
     rows = [
         [
             f"{situation}: {name}, n = {n:,}, {hessian}",
@@ -39,6 +38,7 @@ def main() -> None:
         ]
         for (situation, (name, n, hessian)), part in zip(SITUATIONS.items(), parts, strict=True)
     ]
+    merged(parts, "conclusions_runs.csv")
     header = [
         "seconds (iterations)",
         *(f"{preset or 'default'}, {solver}" for solver, preset in METHODS),

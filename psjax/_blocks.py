@@ -47,7 +47,7 @@ def dot(a: Vectors, b: Vectors) -> Scalars:
 def apply(matrices: Matrices, v: Vectors) -> Vectors:
     """Each symmetric matrix times its vector."""
     if len(v) > UNROLL:
-        return jnp.einsum("ijm,jm->im", matrices, v)
+        return jnp.einsum("ij...,j...->i...", matrices, v)
     return add_up(matrices[j] * v[j] for j in range(len(v)))
 
 

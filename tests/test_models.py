@@ -59,7 +59,7 @@ def definite(rng, size):
     ],
 )
 @settings(max_examples=25)
-@given(seed=st.integers(0, 10**6), size=st.sampled_from([1, 4]))
+@given(seed=st.integers(0, 10**6), size=st.sampled_from([1, 4, 18]))
 def test_updates_agree_with_their_inverse_forms(x64, model, reference, seed, size):
     rng = np.random.default_rng(seed)
     b, s = definite(rng, size), rng.normal(size=size)

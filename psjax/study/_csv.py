@@ -40,11 +40,13 @@ def read(path: Path, *, to_rewrite: bool = False) -> list[Run]:
     """The runs in a file. Columns that a user added are ignored, unless they would be lost."""
     text = re.sub(r"\Asep=.\r?\n", "", _decoded(path))
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    spaced = f"{delimiter} " in text.partition("\n")[0]
+    lines = io.StringIO(text, newline="")
     try:
-        header, *rows = [*csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)] or [[]]
+        header, *rows = [*csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced)] or [[]]
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV file: {error}") from None
-    header = [name.strip() for name in header]
+    header = ["_".join(name.lower().split()) for name in header]
     if missing := [name for name in (*_REQUIRED, "format") if name not in header]:
         raise ValueError(f"{path} is not a psjax results file: it has no column {missing[0]!r}")
     if to_rewrite and (added := [name for name in header if name and name not in _COLUMNS]):

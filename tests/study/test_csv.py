@@ -109,3 +109,10 @@ def test_format_1_still_opens():
     ]
     assert runs[2].fill_ratio == 1 and runs[0].fill_ratio is None
     assert len(runs[0].trace) == 9 and "jax 0.10.2" in runs[0].versions
+
+
+def test_headers_may_be_retyped_as_words(path):
+    header, rest = path.read_text(encoding="utf-8").split("\n", 1)
+    expected = list(study.Results.read(path))
+    path.write_text(header.title().replace("_", " ") + "\n" + rest, encoding="utf-8")
+    assert list(study.Results.read(path)) == expected
