@@ -78,6 +78,14 @@ def test_runs_repeat_exactly_with_or_without_a_callback():
     assert [state.fun for state in seen] == alone.history.fun.tolist()
 
 
+@pytest.fixture
+def foreground():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def press_ctrl_c(state):
     if state.nit == 3:
         os.kill(os.getpid(), signal.SIGINT)
@@ -92,7 +100,7 @@ def press_ctrl_c(state):
         ({"time_limit": 0}, "time_limit", 0),
     ],
 )
-def test_a_stopped_run_returns_its_best_point_and_says_why(options, status, nit):
+def test_a_stopped_run_returns_its_best_point_and_says_why(foreground, options, status, nit):
     result = psjax.minimize(rosenbrock(), START, **options)
     assert (str(result.status), result.nit, result.success) == (status, nit, False)
     assert result.fun == pytest.approx(rosen(result.x))
