@@ -175,7 +175,7 @@ def main() -> None:
     parser.add_argument("--patient", action="store_true", help="give every peer the whole limit")
     arguments = parser.parse_args()
     runs = json.loads(FILE.read_text()) if arguments.problems and FILE.exists() else {}
-    for name in arguments.problems or [*psjax.problems.LARGE, *APPLICATIONS]:
+    for name in arguments.problems or psjax.problems.LARGE:
         run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
         run["limits"], limit = {}, LIMIT
         for peer in PEERS:
