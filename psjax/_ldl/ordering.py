@@ -14,7 +14,7 @@ from .tree import Tree, tree_of
 _DENSE = 10
 # METIS takes about as long as this many operations of a factorization for each edge. It is tried
 # only if it might save as much.
-_METIS_OPERATIONS_PER_EDGE = 100_000
+_METIS_OPERATIONS_PER_EDGE = 60_000
 
 NAMES = ("auto", "amd", "metis")
 
