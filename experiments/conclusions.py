@@ -1,6 +1,6 @@
 """Do the conclusions of the report's section 7 hold today, and under the default method?"""
 
-from common import figure, machine, merged, on_each_core, part_file, publish, table
+from support.harness import figure, machine, merged, on_each_core, part_file, publish, table
 
 from psjax import study
 

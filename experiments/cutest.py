@@ -12,7 +12,7 @@ import types
 import warnings
 from typing import Any
 
-from common import RESULTS, machine, publish, table
+from support.harness import RESULTS, machine, publish, table
 
 FILE = RESULTS / "cutest.json"
 LEAST_SIZE, GTOL, SOLVE_SECONDS = 100, 1e-6, 5.0

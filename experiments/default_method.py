@@ -1,7 +1,7 @@
 """Does the default method converge with all nine methods, in fewer iterations than the preset?"""
 
-from common import geometric_mean, merged, on_each_core, part_file, publish, table
 from report_tables import reproduce
+from support.harness import geometric_mean, merged, on_each_core, part_file, publish, table
 
 from psjax import problems, study
 

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from common import (
+from support.harness import (
     fastest,
     geometric_mean,
     in_new_process,
@@ -13,7 +13,7 @@ from common import (
     publish,
     table,
 )
-from plain_functions import FUNCTIONS
+from support.plain_functions import FUNCTIONS
 
 import psjax
 

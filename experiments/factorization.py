@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from common import (
+from support.harness import (
     fastest,
     figure,
     geometric_mean,
@@ -111,7 +111,7 @@ def by_psjax(name: str) -> dict[str, Any]:
     error = abs(matrix @ x - b).max() / (
         abs(matrix).sum(axis=1).max() * abs(x).max() + abs(b).max()
     )
-    records = factor._storage.records
+    records = factor._ldl.storage.records
     stored = (records["pivots"] * (2 * records["height"] - records["pivots"] + 1) // 2).sum()
     exact = factor.inertia == (len(b) - negative, negative, 0)
     return {

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import (
+from jaxtyping import Array
+from matplotlib.figure import Figure
+from support.harness import (
     RESULTS,
     figure,
     geometric_mean,
@@ -17,8 +19,6 @@ from common import (
     publish,
     table,
 )
-from jaxtyping import Array
-from matplotlib.figure import Figure
 
 import psjax
 from psjax import study

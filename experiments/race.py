@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from applications import APPLICATIONS
-from common import RESULTS, figure, geometric_mean, in_new_process, machine, publish, table
 from matplotlib.figure import Figure
-from peers import LIMIT, PEERS, Course, Over, is_finished
+from support.applications import build
+from support.harness import RESULTS, figure, geometric_mean, in_new_process, machine, publish, table
+from support.peers import LIMIT, PEERS, Course, Over, is_finished
 
 import psjax
 
@@ -23,13 +23,6 @@ SHORT = 3.0
 # which cannot change who the fastest is.
 HOPELESS = 1.5
 FILE = RESULTS / "race.json"
-
-
-def build(name: str) -> tuple[psjax.Problem, np.ndarray, float | None]:
-    if name in APPLICATIONS:
-        return *APPLICATIONS[name](), None
-    case = psjax.problems.load(name, psjax.problems.LARGE[name])
-    return case.problem, case.x0, case.minimum
 
 
 def by_psjax(name: str, device: str) -> dict[str, Any]:
@@ -73,40 +66,47 @@ def by_psjax(name: str, device: str) -> dict[str, Any]:
     return run
 
 
-def by_peer(name: str, peer: str, minimum: float, limit: float) -> float | None:
-    course = Course(*build(name)[:2], minimum, limit)
+def by_peer(name: str, peer: str, minimum: float, limit: float) -> list[float] | None:
+    """Its first solve, with the compilation of its derivatives, and the fastest without that."""
+    problem, x0, _ = build(name)
+    started = time.perf_counter()
+    course = Course(problem, x0, minimum, limit)
     solve, times = PEERS[peer](course), []
+    setup = time.perf_counter() - started
     while len(times) < 3 and all(seconds is not None and seconds < SHORT for seconds in times):
         course.start()
         with contextlib.suppress(Over):
             solve()
         times.append(course.seconds)
-    return None if None in times else min(times)
+    return None if None in times else [setup + times[0], min(times)]
 
 
 def report(runs: dict[str, dict[str, Any]]) -> None:
-    def entry(run: dict[str, Any], peer: str) -> Any:
-        return run[peer] or f"> {figure(run['limits'][peer])}"
+    def both(first: float, second: float) -> str:
+        return f"{figure(first)} / {figure(second)}"
 
-    for run in runs.values():
-        run["lead"] = min(run[peer] or LIMIT for peer in PEERS) / run["auto"]
+    def entry(run: dict[str, Any], peer: str) -> str:
+        return both(*run[peer]) if run[peer] else f"> {figure(run['limits'][peer])}"
+
+    def leads(run: dict[str, Any]) -> np.ndarray:
+        """A peer that was stopped counts as having finished then."""
+        fastest = np.min([run[peer] or [run["limits"][peer]] * 2 for peer in PEERS], axis=0)
+        return fastest / [run["first"], run["auto"]]
+
     rows = [
-        [
-            name,
-            r["n"],
-            r["auto"],
-            r["first"],
-            *(entry(r, peer) for peer in PEERS),
-            f"{r['lead']:.1f}×",
-        ]
+        [name, r["n"], both(r["first"], r["auto"]), *(entry(r, peer) for peer in PEERS)]
+        + ["{:.1f}× / {:.1f}×".format(*leads(r))]
         for name, r in runs.items()
     ]
-    leads = [r["lead"] for name, r in runs.items() if name in psjax.problems.LARGE]
-    summary = (
-        f"Over the {len(leads)} built-in problems the lead is {geometric_mean(leads):.1f}× in "
-        f"geometric mean, and at least {min(leads):.1f}×."
+    first, second = np.transpose(
+        [leads(r) for name, r in runs.items() if name in psjax.problems.LARGE]
     )
-    header = ["problem", "n", "psjax", "first call", *PEERS, "lead"]
+    summary = (
+        f"Over the {len(first)} built-in problems, the lead in geometric mean is "
+        f"{geometric_mean(first):.1f}× for the first solve and {geometric_mean(second):.1f}× for "
+        f"the second. psjax is ahead on {(first > 1).sum()} and on {(second > 1).sum()} of them."
+    )
+    header = ["problem", "n", "psjax", *PEERS, "lead"]
     publish("race", table(header, rows), summary, machine("galahad-optrove", "casadi"))
 
     def against_better(r: dict[str, Any]) -> str:
@@ -151,13 +151,13 @@ def plot(runs: dict[str, dict[str, Any]]) -> Figure:
         "o",
         c="C0",
         mfc="none",
-        label="psjax, first call",
+        label="first solve",
     )
     for i, (peer, marker) in enumerate(zip(PEERS, "s^vD", strict=True)):
         rows, colour = np.arange(len(runs)) + (i - 1.5) / 7, f"C{i + 1}"
-        axes.plot(
-            [run[peer] or np.nan for run in runs.values()], rows, marker, c=colour, label=peer
-        )
+        first, second = np.transpose([run[peer] or [np.nan] * 2 for run in runs.values()])
+        axes.plot(second, rows, marker, c=colour, label=peer)
+        axes.plot(first, rows, marker, c=colour, mfc="none")
         stops = [np.nan if run[peer] else run["limits"][peer] for run in runs.values()]
         axes.plot(stops, rows, "4", c=colour, ms=9)
     axes.plot([], [], "4", c="0.3", ms=9, label="not solved by then")
@@ -175,6 +175,7 @@ def main() -> None:
     parser.add_argument("--patient", action="store_true", help="give every peer the whole limit")
     arguments = parser.parse_args()
     runs = json.loads(FILE.read_text()) if arguments.problems and FILE.exists() else {}
+    psjax.minimize(*build("obstacle")[:2])  # The factorization's kernels are then cached.
     for name in arguments.problems or psjax.problems.LARGE:
         run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
         run["limits"], limit = {}, LIMIT
@@ -186,7 +187,7 @@ def main() -> None:
                 by_peer, *job, timeout=min(3 * limit, LIMIT) + 10, environment=environment
             )
             if run[peer] and not arguments.patient:
-                limit = min(limit, max(HOPELESS * run[peer], SHORT))
+                limit = min(limit, max(HOPELESS * run[peer][0], SHORT))
         print(name, run, flush=True)
         FILE.write_text(json.dumps(runs, indent=1) + "\n")
     report(runs)

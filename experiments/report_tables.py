@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from common import RESULTS, publish, table
+from support.harness import RESULTS, publish, table
 
 from psjax import problems, study
 

@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 import jax
-from common import in_new_process, machine, peak_gigabytes, publish, table
+from support.harness import in_new_process, machine, peak_gigabytes, publish, table
 
 import psjax
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import fastest, machine, publish, table
 from jaxtyping import Array
+from support.harness import fastest, machine, publish, table
 
 import psjax
 

@@ -58,7 +58,9 @@ install_psjax() {
             --editable "$root${extra:+[$extra]}" >&2 || fail "pip could not install psjax."
         # Compile the factorization's kernels now, and not in the middle of a comparison.
         "$venv/bin/python" -c 'import psjax, scipy.sparse
-psjax.ldl(scipy.sparse.csr_array([[0.0, 1.0], [1.0, 0.0]])).solve([1.0, 1.0])'
+cycle = scipy.sparse.csr_array([[0.0, 1, 0, 1], [1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]])
+for shift in (3, 1):  # definite, and then in need of pivoting
+    psjax.ldl(cycle, shift=shift).solve([1.0] * 4)'
         echo "$wanted" | tee "$stamp" >"$venv/.psjax-installed"
     fi
 }

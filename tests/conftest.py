@@ -1,13 +1,10 @@
+import contextlib
+import logging
 import os
+import signal
 import sys
-from importlib.metadata import version
 
-# The tests compile hundreds of programs and run each for milliseconds, and their workers share the
-# cores. So XLA compiles without optimizing or splitting, and BLAS threads do not spin while idle.
-flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-if version("jaxlib").startswith("0.10."):
-    flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+# The workers share the cores, so BLAS threads must not spin while idle.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 import pytest  # noqa: E402
@@ -29,7 +26,31 @@ def x64():
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
-    """A few hundred compiled solvers would exhaust the memory maps of a process."""
+    """JAX keeps what ran under jit, and a few hundred solves would exhaust the memory maps."""
     yield
     if "jax" in sys.modules:
         sys.modules["jax"].clear_caches()
+
+
+@pytest.fixture
+def foreground():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture
+def compilations(caplog):
+    """A context that collects the names of what XLA compiles."""
+    import jax
+
+    @contextlib.contextmanager
+    def collecting():
+        names = []
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            caplog.clear()
+            yield names
+        names += [r.getMessage() for r in caplog.records if "XLA compilation" in r.getMessage()]
+
+    return collecting

@@ -6,8 +6,8 @@ import numpy as np
 from rich.table import Table
 from rich.text import Text
 
-from .._minimize import minimize
-from .._result import Result
+from .._api.minimize import minimize
+from .._api.result import Result
 from ._arguments import given
 from ._exit import Exit
 from ._output import show

@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 
-from .. import _inputs, problems, study
-from .._problem import Problem
+from .. import problems, study
+from .._api import inputs
+from .._api.problem import Problem
 from ._arguments import DEFAULT_SIZE
 
 
@@ -57,7 +58,7 @@ def _checked_case(path: Path, pair: Any) -> study.Case:
     problem, x0 = pair
     if not isinstance(problem, Problem):
         raise TypeError(f"{path}: `problem` must be a psjax.Problem, not {type(problem).__name__}")
-    _inputs.checked_point(x0, problem.shape, f"{path}: x0")
+    inputs.checked_point(x0, problem.shape, f"{path}: x0")
     return study.Case.of(path.stem, problem, x0)
 
 

@@ -6,5 +6,6 @@ formula, and `groups` makes element groups of them. What cannot be split goes to
 """
 
 from .detect import StructureWarning, detect
+from .groups import FoundGroup
 
-__all__ = ["StructureWarning", "detect"]
+__all__ = ["FoundGroup", "StructureWarning", "detect"]

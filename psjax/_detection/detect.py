@@ -3,24 +3,28 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.core
-import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array
 
-from .. import _inputs
-from .._elements import ElementGroup, checked_trace
-from .._problem import Problem
-from .._tracing import is_transformed
+from .._kernels import flow
+from .._kernels.programs import program_of
+from .._kernels.store import kernel
+from .._kernels.tracing import DOUBLE, with_dtype
+from .._structure.group import Formula
+from .._structure.objective import Objective
 from .flatten import flatten
 from .formula import Unread, read_terms
 from .graph import Unsplittable
-from .groups import linear_group, make_groups
+from .groups import FoundGroup, linear_group, make_groups
 from .interpret import interpret
 from .remainder import remainder_group, whole_group
 from .terms import Terms, split_sum
+
+T = TypeVar("T")
 
 # Each group adds to the compile time, so only this many, the largest, are kept apart.
 _MOST_GROUPS = 40
@@ -34,44 +38,29 @@ class StructureWarning(UserWarning):
     """Part of a function could not be split into small elements. The problem is still right."""
 
 
-def detect(f: Callable[[Any], Any], x0: Any, lower: Any, upper: Any) -> Problem:
-    if not callable(f):
-        raise TypeError(f"f must be a function, not {f!r}")
-    if is_transformed(x0, lower, upper):
-        raise TypeError(_NOT_INSIDE)
-    start = _inputs.real_array(x0, "x0")
-    if not start.size or not np.isfinite(start).all():
-        raise ValueError("x0 must have at least one entry, and no NaN or infinity")
-    box = _inputs.checked_bounds(lower, upper, start.shape)
-
-    def problem_of(groups: list[ElementGroup]) -> Problem:
-        problem = Problem(_named_apart(groups), start.size)
-        bounded = lower is not None or upper is not None
-        return problem._with(shape=start.shape, lower=box[0], upper=box[1], _bounded=bounded)
-
-    with jax.enable_x64(True):
-        x = jax.ShapeDtypeStruct(start.shape, np.float64)
-        traced = checked_trace(f, "f", "x", x)
-        if is_transformed(traced.consts):
-            raise TypeError(_NOT_INSIDE)
-        try:
-            groups, reasons = _find_groups(flatten(traced, x))
-            problem = problem_of(groups)
-            _check(problem, traced, start)
-        except Unsplittable as reason:
-            problem, reasons = problem_of([whole_group(f, x, np.arange(start.size))]), [str(reason)]
+def detect(
+    f: Callable[[Array], Array],
+    traced: ClosedJaxpr,
+    start: np.ndarray,
+    problem_of: Callable[[list[FoundGroup]], T],
+    objective_of: Callable[[T], Objective],
+) -> T:
+    """The problem of f's elements if they agree with f, and otherwise of f as one element."""
+    x = traced.in_avals[0]
+    try:
+        groups, reasons = _find_groups(flatten(traced, x))
+        problem = problem_of(_named_apart(groups))
+        with flow.running(direct=True):
+            _check(objective_of(problem), traced, start)
+    except Unsplittable as reason:
+        groups, reasons = [whole_group(f, x, np.arange(start.size))], [str(reason)]
+        problem = problem_of(groups)
     if reasons:
-        warnings.warn(_warning(problem.groups[-1], reasons), StructureWarning, stacklevel=3)
+        warnings.warn(_warning(groups[-1], reasons), StructureWarning, stacklevel=4)
     return problem
 
 
-_NOT_INSIDE = (
-    "Problem.from_function needs the values of x0, of the bounds and of what f closes over, so it "
-    "cannot run inside jit, vmap or grad. Call it outside, or write ElementGroups with params."
-)
-
-
-def _find_groups(flat: Any) -> tuple[list[ElementGroup], list[str]]:
+def _find_groups(flat: ClosedJaxpr) -> tuple[list[FoundGroup], list[str]]:
     """The groups, with the remainder last if there is one, and the reasons for it."""
     graph, top = interpret(flat)
     terms, slopes, constant = split_sum(graph, top)
@@ -96,42 +85,42 @@ def _find_groups(flat: Any) -> tuple[list[ElementGroup], list[str]]:
     return groups, list(dict.fromkeys(each.reason for each in unread))
 
 
-def _named_apart(groups: list[ElementGroup]) -> list[ElementGroup]:
+def _named_apart(groups: list[FoundGroup]) -> list[FoundGroup]:
     seen: Counter[str] = Counter()
     named = []
     for group in groups:
         seen[group.name] += 1
         count = seen[group.name]
-        named.append(group if count == 1 else group._with(name=f"{group.name} {count}"))
+        named.append(group if count == 1 else group._replace(name=f"{group.name} {count}"))
     return named
 
 
-def _check(problem: Problem, traced: Any, start: np.ndarray) -> None:
-    @jax.jit
-    def compare(problem: Problem, constants: list[Any], x: Any) -> tuple[Any, Any, Any]:
-        def f(x: Any) -> Any:
-            return jnp.asarray(jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0], float).reshape(
-                ()
-            )
+@kernel
+def _value_and_gradient(f: Formula, x: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(f)(x, [])
 
-        value, gradient = jax.value_and_grad(f)(x)
-        point = problem._evaluate(x.ravel())
-        terms = (
-            sum(abs(values).sum() for values in point.values)
-            + abs(x.ravel() * point.gradient).sum()
+
+def _check(objective: Objective, traced: ClosedJaxpr, start: np.ndarray) -> None:
+    program, constants = program_of(traced)
+    f, padded = Formula(constants, [], program), with_dtype(objective.padded(), DOUBLE)
+
+    def compare(x: Any) -> tuple[Any, Any, np.ndarray]:
+        (value, gradient), point = _value_and_gradient(f, x), padded.evaluate(padded.pad(x))
+        found = point.gradient[: len(x)]
+        terms = sum(abs(values).sum() for values in point.values) + abs(x * found).sum()
+        sizes = (
+            np.fmax.reduce(np.abs(np.asarray(g)), None, initial=0)
+            for g in (gradient, *point.gradients)
         )
-        largest = jnp.array(
-            [jnp.nanmax(abs(g), initial=0) for g in (gradient, *point.gradients)]
-        ).max()
-        known = jnp.isfinite(gradient.ravel()) & jnp.isfinite(value)
-        error = jnp.where(known, abs(point.gradient - gradient.ravel()), 0).max()
+        known = np.isfinite(gradient) & np.isfinite(value)
+        error = np.where(known, abs(found - gradient), 0).max()
         return (
-            jnp.where(jnp.isfinite(value), abs(point.fun - value), 0),
+            abs(point.fun - value) if np.isfinite(value) else 0,
             error,
-            jnp.array([terms, largest]),
+            np.array([terms, max(sizes)]),
         )
 
-    results = [jax.device_get(compare(problem, traced.consts, x)) for x in _points(problem, start)]
+    results = list(map(compare, _points(objective, start.ravel())))
     # At a minimizer both sides are pure rounding, so the next point's sizes set a floor.
     floor = _TOLERANCE**0.5 * np.nan_to_num(results[1][2], posinf=0)
     for value_error, gradient_error, sizes in results:
@@ -146,21 +135,21 @@ def _check(problem: Problem, traced: Any, start: np.ndarray) -> None:
                 )
 
 
-def _points(problem: Problem, start: np.ndarray) -> Iterator[np.ndarray]:
+def _points(objective: Objective, start: np.ndarray) -> Iterator[np.ndarray]:
     rng = np.random.default_rng(0)
-    start = np.clip(start, problem.lower, problem.upper)
+    start = np.clip(start, objective.lower, objective.upper)
     for distance in _DISTANCES:
         reach = distance * (abs(start) + (abs(start).mean() or 1))
         yield rng.uniform(
-            np.maximum(start - reach, problem.lower), np.minimum(start + reach, problem.upper)
+            np.maximum(start - reach, objective.lower), np.minimum(start + reach, objective.upper)
         )
 
 
-def _warning(group: ElementGroup, reasons: list[str]) -> str:
+def _warning(group: FoundGroup, reasons: list[str]) -> str:
     size = group.indices.shape[1]
     kept = (
         "is handled by Hessian-vector products under CG"
-        if group._products_only
+        if group.products_only
         else "has a dense matrix"
     )
     causes = "; ".join(reasons[:3])

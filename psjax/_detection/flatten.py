@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from .. import _jaxprs
-from .._tracing import holds_tracers
+from .._kernels import jaxprs
+from .._kernels.jaxprs import Value
+from .._kernels.tracing import holds_tracers
 from . import primitives
 
 # A loop is unrolled into at most this many operations.
@@ -23,36 +25,36 @@ _MOST_GROWTH = 64
 _RULE_DEPTH = 2
 
 
-def flatten(traced: Any, x: jax.ShapeDtypeStruct) -> Any:
+def flatten(traced: ClosedJaxpr, x: jax.ShapeDtypeStruct) -> Any:
     """A closed jaxpr of x in which every operation depends on x."""
     return jax.make_jaxpr(lambda x: _inline(traced, [x], 0))(x)
 
 
-def _inline(closed: Any, arguments: Sequence[Any], depth: int) -> list[Any]:
-    return _jaxprs.walk(closed, arguments, functools.partial(_emit, depth=depth))
+def _inline(closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], depth: int) -> list[Value]:
+    return jaxprs.walk(closed, arguments, functools.partial(_emit, depth=depth))
 
 
-def _emit(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> Sequence[Any]:
+def _emit(equation: JaxprEqn, inputs: list[Value], depth: int) -> Sequence[Value]:
     name, params = primitives.name_of(equation), equation.params
-    if name in _jaxprs.CALLS:
-        return _inline(_jaxprs.body_of(equation), inputs, depth)
+    if name in jaxprs.CALLS:
+        return _inline(jaxprs.body_of(equation), inputs, depth)
     if not holds_tracers(inputs):
-        return _jaxprs.run(jaxpr, equation, inputs)
+        return jaxprs.run(equation, inputs)
     rewritten = None
-    if name.startswith(("custom_jvp_call", "custom_vjp_call")):
-        rewritten = _custom(jaxpr, equation, inputs, depth)
+    if name.startswith(jaxprs.CUSTOM_RULES):
+        rewritten = _custom(equation, inputs, depth)
     elif name == "scan":
         rewritten = _unroll(equation, inputs, depth)
     elif name == "cond":
         rewritten = _branch(params["branches"], inputs[0], inputs[1:], depth)
-    elif name in _jaxprs.REDUCTIONS and name != "reduce_sum":
-        rewritten = _reduce_pairwise(_jaxprs.REDUCTIONS[name], inputs[0], params["axes"])
+    elif name in jaxprs.REDUCTIONS and name != "reduce_sum":
+        rewritten = _reduce_pairwise(jaxprs.REDUCTIONS[name], inputs[0], params["axes"])
     elif name == "dot_general" and all(map(holds_tracers, inputs)):
         rewritten = _multiply_out(inputs[0], inputs[1], params["dimension_numbers"])
-    return _jaxprs.run(jaxpr, equation, inputs) if rewritten is None else rewritten
+    return jaxprs.run(equation, inputs) if rewritten is None else rewritten
 
 
-def _custom(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> list[Any] | None:
+def _custom(equation: JaxprEqn, inputs: list[Value], depth: int) -> list[Value] | None:
     """A function with a custom derivative D, as its value plus D(x − t/2)·t.
 
     Here t is zero and has the derivative of x. The first derivative of that sum is D(x), and the
@@ -62,13 +64,13 @@ def _custom(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> list[An
     body = equation.params["call_jaxpr"]
     places = [i for i, x in enumerate(inputs) if holds_tracers(x) and x.dtype.kind == "f"]
 
-    def with_reals(reals: Sequence[Any]) -> list[Any]:
+    def with_reals(reals: Sequence[Value]) -> list[Value]:
         given = dict(zip(places, reals, strict=True))
         return [given.get(i, x) for i, x in enumerate(inputs)]
 
-    def rule(reals: list[Any], tangents: list[Any]) -> Any:
-        def call(*reals: Any) -> list[Any]:
-            return _jaxprs.run(jaxpr, equation, with_reals(reals))
+    def rule(reals: list[Value], tangents: list[Value]) -> Any:
+        def call(*reals: Any) -> list[Value]:
+            return jaxprs.run(equation, with_reals(reals))
 
         if equation.primitive.name.startswith("custom_jvp"):
             return jax.jvp(call, reals, tangents)[1]
@@ -93,21 +95,23 @@ def _custom(jaxpr: Any, equation: Any, inputs: list[Any], depth: int) -> list[An
     return [primitives.attach(y, change) if y.dtype.kind == "f" else y for y, change in pairs]
 
 
-def _is_known(function: Callable[[list[Any]], Any], arguments: list[Any]) -> bool:
+def _is_known(function: Callable[[list[Value]], Any], arguments: list[Value]) -> bool:
     equations = jax.make_jaxpr(function)(arguments).jaxpr.eqns
     return all(primitives.name_of(equation) in primitives.KNOWN for equation in equations)
 
 
-def _unroll(equation: Any, inputs: list[Any], depth: int) -> list[Any] | None:
+def _unroll(equation: JaxprEqn, inputs: list[Value], depth: int) -> list[Value] | None:
     body, length = equation.params["jaxpr"], equation.params["length"]
     if not 0 < length * max(len(body.eqns), 1) <= _MOST_UNROLLED:
         return None
     # What is scanned over, or stacked, has one more axis outside the body than inside.
     fixed = sum(
-        a.aval.shape == b.shape for a, b in zip(equation.invars, body.in_avals, strict=True)
+        jaxprs.shaped(a).shape == b.shape
+        for a, b in zip(equation.invars, body.in_avals, strict=True)
     )
     carried = sum(
-        a.aval.shape == b.shape for a, b in zip(equation.outvars, body.out_avals, strict=True)
+        jaxprs.shaped(a).shape == b.shape
+        for a, b in zip(equation.outvars, body.out_avals, strict=True)
     )
     constants, carry = inputs[: fixed - carried], inputs[fixed - carried : fixed]
     scanned = [x if holds_tracers(x) else np.asarray(x) for x in inputs[fixed:]]
@@ -121,7 +125,9 @@ def _unroll(equation: Any, inputs: list[Any], depth: int) -> list[Any] | None:
     return [*carry, *((jnp if holds_tracers(column) else np).stack(column) for column in columns)]
 
 
-def _branch(branches: Sequence[Any], index: Any, inputs: list[Any], depth: int) -> list[Any]:
+def _branch(
+    branches: Sequence[Value], index: Value, inputs: list[Value], depth: int
+) -> list[Value]:
     if not holds_tracers(index):
         return _inline(branches[int(np.clip(index, 0, len(branches) - 1))], inputs, depth)
     # A branch that is not taken must not pass a NaN on to the derivative.
@@ -140,8 +146,8 @@ def _branch(branches: Sequence[Any], index: Any, inputs: list[Any], depth: int) 
 
 
 def _reduce_pairwise(
-    pair: Callable[[Any, Any], Any], a: Any, axes: Sequence[int]
-) -> list[Any] | None:
+    pair: Callable[[Value, Value], Value], a: Value, axes: Sequence[int]
+) -> list[Value] | None:
     count = math.prod(a.shape[axis] for axis in axes)
     if not 0 < count <= _SHORT:
         return None
@@ -150,8 +156,10 @@ def _reduce_pairwise(
     return [functools.reduce(pair, [a[i] for i in range(count)])]
 
 
-def _multiply_out(a: Any, b: Any, dimension_numbers: Any) -> list[Any] | None:
-    (left, right), shape = _jaxprs.as_matrices((a, b), dimension_numbers)
+def _multiply_out(
+    a: Value, b: Value, dimension_numbers: jax.lax.DotDimensionNumbers
+) -> list[Value] | None:
+    (left, right), shape = jaxprs.as_matrices((a, b), dimension_numbers)
     if left.size * right.shape[1] > _MOST_GROWTH * max(a.size, b.size):
         return None
     return [

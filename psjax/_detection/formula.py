@@ -4,14 +4,14 @@ A batch of terms is read from the top down, all at once. Where its terms differ 
 is divided, and each part is read again.
 """
 
-import hashlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .graph import Applications, Constants, Entries, Graph, Opaque, Slots, Unsplittable
+from .._kernels.programs import fingerprint
+from .graph import Applications, Constants, Entries, Expression, Opaque, Slots, Unsplittable
 from .terms import Terms
 
 # Beyond these, compiling an element entry by entry would take too long.
@@ -58,7 +58,7 @@ class _Unlike(Exception):
         self.classes = classes
 
 
-def read_terms(graph: Graph, terms: Terms) -> Iterator[Reading | Unread]:
+def read_terms(graph: Expression, terms: Terms) -> Iterator[Reading | Unread]:
     pending = [terms] if len(terms.slots) else []
     while pending:
         batch, reader = pending.pop(), _Reader(graph)
@@ -82,7 +82,7 @@ def _require_alike(classes: np.ndarray) -> None:
 
 
 class _Reader:
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Expression) -> None:
         self.graph = graph
         self.steps: list[Combine | Apply] = []
         self.forms: list[Form] = []
@@ -162,7 +162,3 @@ class _Reader:
         self._seen[key] = len(self.steps)
         self.steps.append(step)
         return self._seen[key]
-
-
-def fingerprint(array: np.ndarray) -> bytes:
-    return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()

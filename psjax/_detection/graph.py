@@ -94,7 +94,7 @@ class Entries(NamedTuple):
         return Entries(*(column[which] for column in self))
 
 
-class Graph:
+class Expression:
     def __init__(self, size: int) -> None:
         self.size = size
         self.nodes: list[Any] = [Variables(size)]

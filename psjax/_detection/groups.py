@@ -1,21 +1,32 @@
 """From terms with one formula to element groups."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._blocks import add_up
-from .._elements import ElementGroup
+from .._kernels.blocks import add_up
 from .formula import Apply, Form, Reading
 
 # Terms with the same coefficients get a group of their own, and a shared transform, if they are at
 # least this many and this share of their formula's terms.
 _MANY, _SHARE = 2000, 0.1
 _ROUNDING = 1e-12
+
+
+class FoundGroup(NamedTuple):
+    """The arguments of an `ElementGroup`, and whether its element is too large for a matrix."""
+
+    fn: Callable[..., Array]
+    indices: Int[np.ndarray, "m k"]
+    params: PyTree = None
+    args: PyTree = None
+    transform: Float[np.ndarray, "*m r k"] | None = None
+    name: str = "whole"
+    products_only: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +47,8 @@ class _Sum(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Formula:
-    """An element function. Equal formulas share their compiled code."""
+class _ElementFunction:
+    """Its operations do not depend on the values of its numbers, so new ones compile nothing."""
 
     steps: tuple[_Sum | Apply, ...]
 
@@ -55,10 +66,8 @@ class Formula:
                 value = step.operation.apply(*(typed(values[i], dtype) for i, dtype in operands))
                 values.append(typed(value, value.dtype))
             else:
-                parts = [values[i] if n == 1 else number(n) * values[i] for n, i in step.parts]
-                values.append(
-                    add_up(parts + [number(step.offset)] * (step.offset != 0 or not parts))
-                )
+                parts = [number(n) * values[i] for n, i in step.parts]
+                values.append(add_up([*parts, number(step.offset)]))
         return values[-1]
 
 
@@ -70,7 +79,7 @@ class _Basis(NamedTuple):
     coordinates: list[list[tuple[Any, int]]]
 
 
-def make_groups(reading: Reading) -> Iterator[ElementGroup]:
+def make_groups(reading: Reading) -> Iterator[FoundGroup]:
     """Each form is divided by its first coefficient, which often leaves the same one everywhere."""
     m = len(reading.terms.slots)
     scales = [_first_nonzero(form.weights) for form in reading.forms]
@@ -84,7 +93,7 @@ def make_groups(reading: Reading) -> Iterator[ElementGroup]:
         yield _group(reading, rows, basis, scales)
 
 
-def _group(reading: Reading, rows: Any, basis: _Basis, scales: list[np.ndarray]) -> ElementGroup:
+def _group(reading: Reading, rows: Any, basis: _Basis, scales: list[np.ndarray]) -> FoundGroup:
     indices, transform, coordinates = basis
     inputs = indices.shape[1] if transform is None else transform.shape[-2]
     params: list[np.ndarray] = []
@@ -105,8 +114,8 @@ def _group(reading: Reading, rows: Any, basis: _Basis, scales: list[np.ndarray])
                 parts += [(c * scales[step.form][rows], j) for c, j in coordinates[step.form]]
             steps.append(_Sum(number(step.offset[rows]), tuple((number(w), i) for w, i in parts)))
     steps.append(_Sum(0.0, ((number(reading.terms.weights[rows]), inputs + len(steps) - 1),)))
-    return ElementGroup(
-        Formula(tuple(steps)),
+    return FoundGroup(
+        _ElementFunction(tuple(steps)),
         indices,
         params=tuple(params) or None,
         transform=transform,
@@ -196,10 +205,10 @@ def _linear(y: Float[Array, " 1"], slope: Array, constant: Array) -> Array:
     return slope * y[0] + constant
 
 
-def linear_group(slopes: Float[np.ndarray, " n"], constant: float) -> ElementGroup:
+def linear_group(slopes: Float[np.ndarray, " n"], constant: float) -> FoundGroup:
     """An element for each variable that has a slope. They share the constant."""
     indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
-    return ElementGroup(
+    return FoundGroup(
         _linear,
         indices[:, None],
         params=slopes[indices],

@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from .. import _jaxprs
+from .._kernels import jaxprs
+from .._kernels.jaxprs import Value
 from . import primitives
-from .graph import Applications, Graph, Opaque, Slots, Sums
+from .graph import Applications, Expression, Opaque, Slots, Sums
 
 # A product with a constant matrix, or a convolution, is followed up to this many entries.
 _MOST_ENTRIES = 40_000_000
@@ -34,43 +36,46 @@ class _Varying:
         self.slots = np.asarray(slots)
 
 
-def interpret(flat: Any) -> tuple[Graph, int]:
+def interpret(flat: ClosedJaxpr) -> tuple[Expression, int]:
     """The graph, and the slot of the function's value."""
     x = flat.in_avals[0]
-    graph = Graph(math.prod(x.shape))
+    graph = Expression(math.prod(x.shape))
 
-    def rule(_: Any, equation: Any, inputs: list[Any]) -> list[_Varying]:
+    def rule(equation: JaxprEqn, inputs: list[Value]) -> list[_Varying]:
         outputs = _follow(graph, equation, inputs)
         if outputs is None:
             operands = [x.slots for x in inputs if isinstance(x, _Varying)]
             name = primitives.name_of(equation)
-            outputs = [graph.add(Opaque(name, operands, v), v.aval.shape) for v in equation.outvars]
+            outputs = [
+                graph.add(Opaque(name, operands, v), jaxprs.shaped(v).shape)
+                for v in equation.outvars
+            ]
         elif isinstance(newest := graph.nodes[-1], Sums) and newest.output is None:
             newest.output = equation.outvars[0]
-        return list(map(_Varying, _jaxprs.listed(outputs)))
+        return list(map(_Varying, jaxprs.listed(outputs)))
 
     variables = _Varying(np.arange(graph.size, dtype=np.int32).reshape(x.shape))
-    return graph, int(_slots(graph, _jaxprs.walk(flat, [variables], rule)[0]).item())
+    return graph, int(_slots(graph, jaxprs.walk(flat, [variables], rule)[0]).item())
 
 
-def _slots(graph: Graph, value: Any) -> Slots:
+def _slots(graph: Expression, value: Value) -> Slots:
     return value.slots if isinstance(value, _Varying) else graph.constant(value)
 
 
-def _follow(graph: Graph, equation: Any, inputs: list[Any]) -> Any:
+def _follow(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> Any:
     """The slots of the output, or of each output; None for an operation that we cannot follow."""
     name, params = primitives.name_of(equation), equation.params
     if name not in primitives.KNOWN or any(
-        v.aval.dtype.kind == "c" for v in (*equation.invars, *equation.outvars)
+        jaxprs.shaped(v).dtype.kind == "c" for v in (*equation.invars, *equation.outvars)
     ):
         return None
-    if name in _jaxprs.NUMPY_MOVES:
-        return _jaxprs.NUMPY_MOVES[name](*(_slots(graph, x) for x in inputs), **params)
-    if name in _jaxprs.JAX_MOVES:
+    if name in jaxprs.NUMPY_MOVES:
+        return jaxprs.NUMPY_MOVES[name](*(_slots(graph, x) for x in inputs), **params)
+    if name in jaxprs.JAX_MOVES:
         return _move(graph, equation, inputs)
     if name in primitives.ELEMENTWISE:
         return _elementwise(graph, equation, inputs)
-    shape = equation.outvars[0].aval.shape
+    shape = jaxprs.shaped(equation.outvars[0]).shape
     if name == "reduce_sum":
         axes = params["axes"]
         slots = np.moveaxis(inputs[0].slots, axes, range(-len(axes), 0))
@@ -85,26 +90,29 @@ def _follow(graph: Graph, equation: Any, inputs: list[Any]) -> Any:
     return graph.sums(children[order].astype(np.int32), weights[order], pointers, shape)
 
 
-def _move(graph: Graph, equation: Any, inputs: list[Any]) -> Slots | None:
-    moved = _jaxprs.JAX_MOVES[equation.primitive.name]
+def _move(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> Slots | None:
+    moved = jaxprs.JAX_MOVES[equation.primitive.name]
     if any(isinstance(x, _Varying) for i, x in enumerate(inputs) if i not in moved):
         return None
     inputs = [_slots(graph, x) if i in moved else x for i, x in enumerate(inputs)]
     fill = equation.params.get("fill_value")
-    return _jaxprs.move_numbers(
+    return jaxprs.move_numbers(
         equation, inputs, int(graph.constant(np.nan if fill is None else fill))
     )
 
 
-def _elementwise(graph: Graph, equation: Any, inputs: list[Any]) -> Slots:
+def _elementwise(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> Slots:
     name, output = primitives.name_of(equation), equation.outvars[0]
-    shape, dtypes = output.aval.shape, tuple(atom.aval.dtype for atom in equation.invars)
+    shape, dtypes = (
+        jaxprs.shaped(output).shape,
+        tuple(jaxprs.shaped(atom).dtype for atom in equation.invars),
+    )
     varying = [isinstance(x, _Varying) for x in inputs]
 
-    def slots(value: Any) -> Slots:
+    def slots(value: Value) -> Slots:
         return np.broadcast_to(_slots(graph, value), shape)
 
-    def scaled(value: Any, factor: Any) -> Slots:
+    def scaled(value: Value, factor: Any) -> Slots:
         factor = np.asarray(factor, float)
         return graph.sums(
             slots(value), np.broadcast_to(factor, shape) if factor.size > 1 else factor, 1, shape
@@ -116,7 +124,7 @@ def _elementwise(graph: Graph, equation: Any, inputs: list[Any]) -> Slots:
             list(map(slots, inputs[1:])),
             mode="clip",
         )
-    if output.aval.dtype.kind == "f" and dtypes[0].kind == "f":
+    if jaxprs.shaped(output).dtype.kind == "f" and dtypes[0].kind == "f":
         if name == "convert_element_type" or (name == "integer_pow" and equation.params["y"] == 1):
             return slots(inputs[0])
         if name in ("add", "add_any", "sub"):
@@ -137,12 +145,12 @@ def _elementwise(graph: Graph, equation: Any, inputs: list[Any]) -> Slots:
 # Each rule below gives the rows, the slots and the weights of a linear operation's entries.
 
 
-def _dot(graph: Graph, equation: Any, inputs: list[Any]) -> tuple[Any, Any, Any] | None:
+def _dot(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> tuple[Any, Any, Any] | None:
     constant_first = not isinstance(inputs[0], _Varying)
     if not constant_first and isinstance(inputs[1], _Varying):
         return None
     arrays = [x.slots if isinstance(x, _Varying) else np.asarray(x, float) for x in inputs]
-    (left, right), _ = _jaxprs.as_matrices(arrays, equation.params["dimension_numbers"])
+    (left, right), _ = jaxprs.as_matrices(arrays, equation.params["dimension_numbers"])
     matrix, slots = (left, right) if constant_first else (right, left)
     if np.count_nonzero(matrix) * slots.shape[1] > _MOST_ENTRIES:
         return None
@@ -156,7 +164,9 @@ def _dot(graph: Graph, equation: Any, inputs: list[Any]) -> tuple[Any, Any, Any]
     )
 
 
-def _scatter_add(graph: Graph, equation: Any, inputs: list[Any]) -> tuple[Any, Any, Any] | None:
+def _scatter_add(
+    graph: Expression, equation: JaxprEqn, inputs: list[Value]
+) -> tuple[Any, Any, Any] | None:
     """The transpose of the operation, applied to 1, 2, 3, …, tells where each update goes."""
     if isinstance(indices := inputs[1], _Varying):
         return None
@@ -177,7 +187,9 @@ def _scatter_add(graph: Graph, equation: Any, inputs: list[Any]) -> tuple[Any, A
     )
 
 
-def _convolve(graph: Graph, equation: Any, inputs: list[Any]) -> tuple[Any, Any, Any] | None:
+def _convolve(
+    graph: Expression, equation: JaxprEqn, inputs: list[Value]
+) -> tuple[Any, Any, Any] | None:
     """Convolving the slots with one entry of the kernel tells what that entry multiplies."""
     signal, kernel = inputs
     if isinstance(kernel, _Varying) or not 0 < np.count_nonzero(kernel) <= _LARGEST_KERNEL:

@@ -1,12 +1,12 @@
 """The JAX operations that the detector knows, by kind."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import JaxprEqn
 
-from .. import _jaxprs
+from .._kernels import jaxprs
 
 
 @jax.jit
@@ -25,19 +25,17 @@ tangent, attach = _psjax_tangent, _psjax_attach
 # These two show in a jaxpr as calls with their names, and count as elementwise operations.
 MARKERS = {"_psjax_tangent": tangent, "_psjax_attach": attach}
 
-ELEMENTWISE = _jaxprs.ELEMENTWISE | frozenset(MARKERS)
+ELEMENTWISE = jaxprs.ELEMENTWISE | frozenset(MARKERS)
 LINEAR = frozenset(
     {"reduce_sum", "dot_general", "scatter-add", "scatter-sub", "conv_general_dilated"}
 )
-KNOWN = ELEMENTWISE | LINEAR | frozenset(_jaxprs.NUMPY_MOVES) | frozenset(_jaxprs.JAX_MOVES)
+KNOWN = ELEMENTWISE | LINEAR | frozenset(jaxprs.NUMPY_MOVES) | frozenset(jaxprs.JAX_MOVES)
 
 
-def name_of(equation: Any) -> str:
+def name_of(equation: JaxprEqn) -> str:
     marker = equation.params.get("name")
     return marker if marker in MARKERS else equation.primitive.name
 
 
-def operation_of(equation: Any) -> Callable[..., Any]:
-    return MARKERS.get(name_of(equation)) or functools.partial(
-        equation.primitive.bind, **equation.params
-    )
+def operation_of(equation: JaxprEqn) -> Callable[..., Any]:
+    return MARKERS.get(name_of(equation)) or (lambda *xs: jaxprs.bind(equation, *xs)[0])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .graph import Applications, Constants, Graph, Opaque, Slots, Sums
+from .graph import Applications, Constants, Expression, Opaque, Slots, Sums
 
 # A sum of at most this many entries, scalars and variables may be kept as one term.
 _SHORT_SUM, _SMALL_TERM, _FEW_VARIABLES = 64, 500, 12
@@ -21,7 +21,7 @@ class Terms(NamedTuple):
         return Terms(self.slots[which], self.weights[which])
 
 
-def split_sum(graph: Graph, top: int) -> tuple[Terms, Float[np.ndarray, " n"], float]:
+def split_sum(graph: Expression, top: int) -> tuple[Terms, Float[np.ndarray, " n"], float]:
     """The function as nonlinear terms, plus a linear function, plus a constant."""
     weights = {0: np.zeros(graph.size)}
 
@@ -48,7 +48,7 @@ def split_sum(graph: Graph, top: int) -> tuple[Terms, Float[np.ndarray, " n"], f
     return Terms(*map(np.concatenate, zip(*found[::-1], strict=True))), weights[0], constant
 
 
-def _belong_together(graph: Graph, node: Sums, slots: Slots) -> bool:
+def _belong_together(graph: Expression, node: Sums, slots: Slots) -> bool:
     """Whether one of a sum's terms reads all of its variables, so that splitting gains nothing.
 
     Whole, the terms share their work, and their sum is more often convex than each of them. A few
@@ -64,7 +64,9 @@ def _belong_together(graph: Graph, node: Sums, slots: Slots) -> bool:
     return True
 
 
-def _reads(graph: Graph, slot: int, known: dict, budget: list[int]) -> tuple[frozenset[int], int]:
+def _reads(
+    graph: Expression, slot: int, known: dict, budget: list[int]
+) -> tuple[frozenset[int], int]:
     """The variables under a slot, and the most that one of its nonlinear terms reads."""
     if slot in known:
         return known[slot]

@@ -1,7 +1,19 @@
 """A multifrontal LDLᵀ factorization of sparse symmetric matrices. It imports no JAX."""
 
-from .analysis import Analysis, analyse
-from .factor import Factor, Inertia
-from .matrices import ldl, ldl_analysis
+from .analysis import Symbolic, analyse
+from .compilation import seconds_loading
+from .decomposition import Decomposition
+from .factor import Factor, ldl, ldl_analysis
+from .numeric import decompose, decompose_definite
 
-__all__ = ["Analysis", "Factor", "Inertia", "analyse", "ldl", "ldl_analysis"]
+__all__ = [
+    "Decomposition",
+    "Factor",
+    "Symbolic",
+    "analyse",
+    "decompose",
+    "decompose_definite",
+    "ldl",
+    "ldl_analysis",
+    "seconds_loading",
+]

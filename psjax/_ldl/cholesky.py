@@ -6,7 +6,7 @@ A front is the lower triangle of a column-major `size` × `size` matrix in a fla
 import numpy as np
 
 from . import blas, vectors
-from .compilation import at, inlined
+from .compilation import inlined, unsigned
 
 # BLAS is faster than loops from these numbers of multiply-adds on.
 _BLAS_PANEL, _BLAS_UPDATE = 30_000, 1_500
@@ -24,7 +24,7 @@ def eliminate_definite(front: np.ndarray, size: int, pivots: int, scalars: np.nd
     else:
         for j in range(pivots):
             _update_column(front, size, j, j)
-            pivot = front[at(j * size + j)]
+            pivot = front[unsigned(j * size + j)]
             if not pivot > 0:
                 return False
             vectors.scale(front, j * size + j, size - j, 1 / np.sqrt(pivot))
@@ -44,11 +44,11 @@ def _update_column(front: np.ndarray, size: int, j: int, done: int) -> None:
     for k in range(0, done - 3, 4):
         row = k * size + j
         factors = (
-            front[at(row)],
-            front[at(row + size)],
-            front[at(row + 2 * size)],
-            front[at(row + 3 * size)],
+            front[unsigned(row)],
+            front[unsigned(row + size)],
+            front[unsigned(row + 2 * size)],
+            front[unsigned(row + 3 * size)],
         )
         vectors.subtract_four(front, target, factors, front, row, size, count)
     for k in range(done - done % 4, done):
-        vectors.add(front, target, -front[at(k * size + j)], front, k * size + j, count)
+        vectors.add(front, target, -front[unsigned(k * size + j)], front, k * size + j, count)

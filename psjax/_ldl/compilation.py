@@ -3,6 +3,8 @@
 import functools
 import hashlib
 import sys
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -10,12 +12,13 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An index that Numba knows is not negative. Without it every access tests for wrap-around, and no
 # loop is vectorized.
-at = np.uint64
+unsigned = np.uint64
 
 # Arrays of integers and of records, whose entries a type checker would take to be arrays too.
 Integers = Records = Any
@@ -27,23 +30,24 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: F, **options: Any) -> F:
+def kernel(function: F) -> F:
     """Compile on first use and cache on disk, or in memory alone if nowhere is writable."""
     # Numba renews a cached kernel when its own file changes, but not when one that it calls does.
     function.__qualname__ += "_" + _version(function.__module__)
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+        return cast(F, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:
     """A kernel for the inner loops of other kernels.
 
     Around a real call Numba counts references to every array, atomically, which costs more than
-    a small front does and makes threads wait for each other.
+    a small front does and makes threads wait for each other. It gets no entry from Python and no
+    cache file, which would only add to the first wait.
     """
-    return kernel(function, forceinline=True)
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 @functools.cache
@@ -65,20 +69,44 @@ class _Notice(event.Listener):
 
     given = False
 
-    def on_start(self, event: Any) -> None:
-        if not self.given and event.data["dispatcher"].py_func.__module__.startswith(
-            str(__package__)
-        ):
+    def on_start(self, event: event.Event) -> None:
+        module = (event.data or {})[
+            "dispatcher"
+        ].py_func.__module__  # None for a function from `exec`
+        if not self.given and str(module).startswith(str(__package__)):
             self.given = True
             print(
-                "psjax: compiling the sparse factorization, which takes up to a minute. "
+                "psjax: compiling the sparse factorization, which takes some seconds. "
                 "It is then cached, if a cache folder is writable.",
                 file=sys.stderr,
                 flush=True,
             )
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, event: event.Event) -> None:
         pass
 
 
+class _Clock(event.Listener):
+    """Numba holds one lock both to compile a kernel and to load it from its cache."""
+
+    def __init__(self) -> None:
+        self.thread = threading.local()
+
+    def on_start(self, event: event.Event) -> None:
+        starts = vars(self.thread).setdefault("starts", [])
+        starts.append(time.perf_counter())
+
+    def on_end(self, event: event.Event) -> None:
+        starts = vars(self.thread).get("starts") or [time.perf_counter()]
+        seconds = time.perf_counter() - starts.pop()
+        self.thread.seconds = seconds_loading() + seconds * (not starts)
+
+
+def seconds_loading() -> float:
+    """How long this thread has waited for Numba."""
+    return getattr(_clock.thread, "seconds", 0.0)
+
+
+_clock = _Clock()
 event.register("numba:compile", _Notice())
+event.register("numba:compiler_lock", _clock)

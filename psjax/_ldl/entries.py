@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compilation import at, kernel
+from .compilation import kernel, unsigned
 
 Entries = tuple[np.ndarray, np.ndarray]
 
@@ -44,7 +44,7 @@ def _row_maxima(
     rows, columns = entries
     maxima, diagonal = np.zeros(len(weights)), shift.copy()
     for k in range(len(values)):
-        i, j = at(rows[k]), at(columns[k])
+        i, j = unsigned(rows[k]), unsigned(columns[k])
         if i == j:
             diagonal[i] += values[k]
         else:
@@ -65,7 +65,7 @@ def multiply(
     for i in range(len(x)):
         product[i], size[i] = shift[i] * x[i], abs(shift[i] * x[i])
     for k in range(len(values)):
-        i, j = at(rows[k]), at(columns[k])
+        i, j = unsigned(rows[k]), unsigned(columns[k])
         product[i] += values[k] * x[j]
         size[i] += abs(values[k] * x[j])
         if i != j:

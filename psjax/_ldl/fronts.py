@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import Integers, at, kernel
+from .compilation import Integers, inlined, kernel, unsigned
 from .graph import Graph
 from .tree import Tree
 from .vectors import starts_from_counts
@@ -58,13 +58,14 @@ class Assembly(NamedTuple):
 
 def merge_columns(tree: Tree) -> tuple[Fronts, np.ndarray]:
     """The fronts, and the elimination order that makes each one's columns consecutive."""
-    fronts, place = _number_fronts(tree.parent, tree.counts, _merges(tree.parent, tree.counts))
+    merges = _merges(tree.parent, tree.counts)
+    fronts, place = _number_fronts(tree.parent, tree.counts, merges, int((~merges).sum()))
     order = np.empty_like(tree.order)
     order[place] = tree.order
     return fronts, order
 
 
-@kernel
+@inlined
 def _children(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     child, sibling = np.full(len(parent), -1, np.int32), np.full(len(parent), -1, np.int32)
     for v in range(len(parent) - 1, -1, -1):
@@ -100,10 +101,9 @@ def _merges(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 @kernel
 def _number_fronts(
-    parent: np.ndarray, counts: np.ndarray, merges: np.ndarray
+    parent: np.ndarray, counts: np.ndarray, merges: np.ndarray, count: int
 ) -> tuple[Fronts, np.ndarray]:
     n = len(parent)
-    count = n - merges.sum()
     front, pivots = np.empty(n, np.int32), np.zeros(count, np.int64)
     borders, above = np.empty(count, np.int64), np.full(count, -1, np.int32)
     for v in range(n - 1, -1, -1):
@@ -155,11 +155,11 @@ def _border_rows(
     )
     for i in range(len(order)):
         for k in range(graph.starts[order[i]], graph.starts[order[i] + 1]):
-            f = owner[at(place[at(graph.neighbours[at(k)])])]
-            while f < owner[i] and seen[at(f)] != i:
-                seen[at(f)], rows[at(free[at(f)])] = i, i
-                free[at(f)] += 1
-                f = fronts.parent[at(f)]
+            f = owner[unsigned(place[unsigned(graph.neighbours[unsigned(k)])])]
+            while f < owner[i] and seen[unsigned(f)] != i:
+                seen[unsigned(f)], rows[unsigned(free[unsigned(f)])] = i, i
+                free[unsigned(f)] += 1
+                f = fronts.parent[unsigned(f)]
     return starts, rows
 
 
@@ -171,16 +171,16 @@ def _sort_entries(
     rows, columns = entries
     counts = np.zeros(count, np.int64)
     for k in range(len(rows)):
-        column = min(place[at(rows[k])], place[at(columns[k])])
+        column = min(place[unsigned(rows[k])], place[unsigned(columns[k])])
         if column >= 0:
-            counts[at(owner[at(column)])] += 1
+            counts[unsigned(owner[unsigned(column)])] += 1
     starts = starts_from_counts(counts)
     free, sources = starts.copy(), np.empty(starts[-1], np.uint32)
     for k in range(len(rows)):
-        column = min(place[at(rows[k])], place[at(columns[k])])
+        column = min(place[unsigned(rows[k])], place[unsigned(columns[k])])
         if column >= 0:
-            f = at(owner[at(column)])
-            sources[at(free[f])] = k
+            f = unsigned(owner[unsigned(column)])
+            sources[unsigned(free[f])] = k
             free[f] += 1
     return starts, sources
 
@@ -199,16 +199,16 @@ def _find_places(
         for j in range(pivots):
             local[fronts.first[f] + j] = j
         for j in range(fronts.borders[f]):
-            local[at(borders.rows[at(borders.starts[f] + j)])] = pivots + j
+            local[unsigned(borders.rows[unsigned(borders.starts[f] + j)])] = pivots + j
         c = fronts.child[f]
         while c >= 0:
             for k in range(borders.starts[c], borders.starts[c + 1]):
-                borders.places[at(k)] = local[at(borders.rows[at(k)])]
+                borders.places[unsigned(k)] = local[unsigned(borders.rows[unsigned(k)])]
             c = fronts.sibling[c]
         for k in range(assembly.starts[f], assembly.starts[f + 1]):
-            source = assembly.sources[at(k)]
+            source = assembly.sources[unsigned(k)]
             i, j = (
-                local[at(place[at(entries[0][source])])],
-                local[at(place[at(entries[1][source])])],
+                local[unsigned(place[unsigned(entries[0][source])])],
+                local[unsigned(place[unsigned(entries[1][source])])],
             )
-            assembly.rows[at(k)], assembly.columns[at(k)] = max(i, j), min(i, j)
+            assembly.rows[unsigned(k)], assembly.columns[unsigned(k)] = max(i, j), min(i, j)

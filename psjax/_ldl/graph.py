@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import at, kernel
+from .compilation import inlined, kernel, unsigned
 from .vectors import starts_from_counts
 
 
@@ -31,9 +31,9 @@ def graph_of(rows: np.ndarray, columns: np.ndarray, keep: np.ndarray) -> Graph:
     seen, degrees = np.full(n, -1, np.int32), np.zeros(n, np.int64)
     for v in range(n):
         for k in range(starts[v], starts[v + 1]):
-            w = at(later[at(k)])
+            w = unsigned(later[unsigned(k)])
             if seen[w] == v:
-                later[at(k)] = -1
+                later[unsigned(k)] = -1
             else:
                 seen[w] = v
                 degrees[v] += 1
@@ -42,29 +42,29 @@ def graph_of(rows: np.ndarray, columns: np.ndarray, keep: np.ndarray) -> Graph:
     free, neighbours = bounds.copy(), np.empty(bounds[n], np.int32)
     for v in range(n):
         for k in range(starts[v], starts[v + 1]):
-            u = later[at(k)]
+            u = later[unsigned(k)]
             if u >= 0:
-                neighbours[at(free[v])], neighbours[at(free[at(u)])] = u, v
+                neighbours[unsigned(free[v])], neighbours[unsigned(free[unsigned(u)])] = u, v
                 free[v] += 1
-                free[at(u)] += 1
+                free[unsigned(u)] += 1
     return Graph(bounds, neighbours)
 
 
-@kernel
+@inlined
 def _later_neighbours(
     rows: np.ndarray, columns: np.ndarray, keep: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     counts = np.zeros(len(keep), np.int64)
     for k in range(len(rows)):
-        i, j = at(rows[k]), at(columns[k])
+        i, j = unsigned(rows[k]), unsigned(columns[k])
         if i != j and keep[i] and keep[j]:
             counts[min(i, j)] += 1
     starts = starts_from_counts(counts)
     free, later = starts.copy(), np.empty(starts[-1], np.int32)
     for k in range(len(rows)):
-        i, j = at(rows[k]), at(columns[k])
+        i, j = unsigned(rows[k]), unsigned(columns[k])
         if i != j and keep[i] and keep[j]:
-            later[at(free[min(i, j)])] = max(i, j)
+            later[unsigned(free[min(i, j)])] = max(i, j)
             free[min(i, j)] += 1
     return starts, later
 
@@ -79,9 +79,9 @@ def induced(graph: Graph, nodes: np.ndarray) -> Graph:
     bounds, kept, count = np.zeros(len(nodes) + 1, np.int64), np.empty_like(neighbours), 0
     for i in range(len(nodes)):
         for k in range(starts[nodes[i]], starts[nodes[i] + 1]):
-            w = label[at(neighbours[at(k)])]
+            w = label[unsigned(neighbours[unsigned(k)])]
             if w >= 0:
-                kept[at(count)] = w
+                kept[unsigned(count)] = w
                 count += 1
         bounds[i + 1] = count
     return Graph(bounds, kept[:count])
@@ -95,10 +95,10 @@ def twins(graph: Graph) -> np.ndarray:
     checksum, leader, seen = np.arange(n), np.arange(n).astype(np.int32), np.full(n, -1, np.int32)
     for v in range(n):
         for k in range(starts[v], starts[v + 1]):
-            checksum[v] += neighbours[at(k)]
+            checksum[v] += neighbours[unsigned(k)]
     for v in range(n):
         for k in range(starts[v], starts[v + 1] if leader[v] == v else 0):
-            w = neighbours[at(k)]
+            w = neighbours[unsigned(k)]
             if (
                 w > v
                 and checksum[w] == checksum[v]
@@ -123,8 +123,8 @@ def is_full_band(graph: Graph) -> bool:
     for v in range(len(starts) - 1):
         first, earlier = v, 0
         for k in range(starts[v], starts[v + 1]):
-            first = min(first, neighbours[at(k)])
-            earlier += neighbours[at(k)] < v
+            first = min(first, neighbours[unsigned(k)])
+            earlier += neighbours[unsigned(k)] < v
         if earlier != v - first:
             return False
     return True

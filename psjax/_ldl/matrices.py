@@ -1,43 +1,15 @@
-"""`ldl`: users' matrices are checked here, and turned into entries of one triangle."""
+"""Users' matrices are checked here, and turned into entries of one triangle."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .analysis import Analysis, analyse
-from .compilation import at, kernel
-from .factor import Factor
+from .compilation import kernel, unsigned
 
 # Mirror entries may differ by this share of the geometric mean of their rows' largest entries, in
 # double precision: assembly in another order is enough to cause that.
 _ASYMMETRY = 1e-12
-
-
-def ldl(
-    matrix: Any,
-    *,
-    shift: Any = 0.0,
-    free: Any = None,
-    ordering: Any = "auto",
-    memory_limit: float | None = None,
-) -> Factor:
-    """Factor a sparse symmetric matrix, which may be indefinite or singular, as L D Lᵀ.
-
-    Args:
-        matrix: A `PartitionedHessian`, or a SciPy sparse matrix with both triangles.
-        shift: A number or a vector to add to the diagonal.
-        free: A Boolean mask. Only these rows and columns are factored.
-        ordering: `"auto"`, `"amd"`, `"metis"`, or the variables in the order to eliminate them.
-        memory_limit: Bytes. A larger factor is refused; by default, one larger than the memory.
-    """
-    reader = Reader(matrix)
-    return reader.factor(reader.analyse(ordering, memory_limit), reader.values, shift, free)
-
-
-def ldl_analysis(matrix: Any, *, ordering: Any = "auto") -> Analysis:
-    """Predict the `entries`, `operations` and `memory` of `ldl(matrix)` without factoring."""
-    return Reader(matrix).analyse(ordering, None)
 
 
 class Reader:
@@ -45,7 +17,7 @@ class Reader:
 
     def __init__(self, matrix: Any) -> None:
         self._stored: tuple[np.ndarray, np.ndarray] | None = None
-        if hasattr(matrix, "_triplets"):
+        if hasattr(matrix, "__triplets__"):
             self.n, self.rows, self.columns, self.values = _finite_triplets(matrix)
             return
         csr = _canonical(matrix)
@@ -53,28 +25,9 @@ class Reader:
         self.rows, self.columns, self._places = _mirror(*(a.astype(np.int64) for a in self._stored))
         self.values = self._read(csr, matrix.dtype)
 
-    def analyse(self, ordering: Any, memory_limit: float | None) -> Analysis:
-        return analyse(
-            self.n, self.rows, self.columns, ordering=ordering, memory_limit=memory_limit
-        )
-
-    def factor(self, analysis: Analysis, values: np.ndarray, shift: Any, free: Any) -> Factor:
-        shift, free = np.asarray(shift), np.ones(self.n, bool) if free is None else np.asarray(free)
-        if (
-            shift.shape not in ((), (self.n,))
-            or shift.dtype.kind not in "iuf"
-            or not np.isfinite(shift).all()
-        ):
-            raise ValueError(f"shift must be a finite real number, or {self.n} of them")
-        if free.shape != (self.n,) or free.dtype != bool:
-            raise ValueError(f"free must be a Boolean mask of shape ({self.n},)")
-        factor = analysis._factor(values, free, np.full(self.n, shift, float))
-        factor._reader = self
-        return factor
-
     def values_of(self, matrix: Any) -> np.ndarray:
         """The values of a matrix whose nonzeros all lie in the first one's pattern."""
-        if hasattr(matrix, "_triplets"):
+        if hasattr(matrix, "__triplets__"):
             n, rows, columns, values = _finite_triplets(matrix)
             if (
                 n == self.n
@@ -160,7 +113,7 @@ def _canonical(matrix: Any) -> Any:
 
 
 def _finite_triplets(hessian: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    n, rows, columns, values = hessian._triplets()
+    n, rows, columns, values = hessian.__triplets__()
     _refuse_not_finite(rows, columns, values)
     return n, rows, columns, np.array(values, float)
 
@@ -213,8 +166,8 @@ def _lower_values(data: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, boo
     """The mean of each pair, and whether all pairs are equal."""
     values, exact = np.empty(len(places)), True
     for k in range(len(places)):
-        lower = data[at(places[k, 0])] if places[k, 0] >= 0 else 0.0
-        upper = data[at(places[k, 1])] if places[k, 1] >= 0 else 0.0
+        lower = data[unsigned(places[k, 0])] if places[k, 0] >= 0 else 0.0
+        upper = data[unsigned(places[k, 1])] if places[k, 1] >= 0 else 0.0
         values[k] = lower if lower == upper else lower / 2 + upper / 2
         exact &= lower == upper
     return values, exact

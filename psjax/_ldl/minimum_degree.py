@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .compilation import Records, at, inlined, kernel
+from .compilation import Records, inlined, kernel, unsigned
 from .graph import Graph
 
 _NODE = np.dtype(
@@ -45,17 +45,17 @@ wide: Any = np.int64
 def minimum_degree(graph: Graph, weights: np.ndarray) -> np.ndarray:
     """An elimination order for nodes that stand for `weights` variables each."""
     nodes = np.zeros(graph.size, _NODE).view(np.recarray)
-    return _order(graph, weights, nodes)
+    return _order(graph, weights, int(weights.sum()), nodes)
 
 
 @kernel
-def _order(graph: Graph, weights: np.ndarray, nodes: Records) -> np.ndarray:
-    n, remaining, lists = len(nodes), weights.sum(), graph.neighbours.copy()
+def _order(graph: Graph, weights: np.ndarray, remaining: int, nodes: Records) -> np.ndarray:
+    n, lists = len(nodes), graph.neighbours.copy()
     members, pivots = np.empty(len(lists) + 2 * n, np.int32), np.empty(n, np.int32)
     queues, buckets = np.full(remaining + 1, -1, np.int32), np.full(n, -1, np.int32)
     seen, order = np.full(n, -1, np.int64), np.empty(n, np.int32)
     _start(graph, weights, nodes, queues)
-    least = used = steps = placed = 0
+    least = used = steps = placed = wide(0)
     while placed < n:
         while queues[least] < 0:
             least += 1
@@ -77,7 +77,7 @@ def _order(graph: Graph, weights: np.ndarray, nodes: Records) -> np.ndarray:
     return order
 
 
-@kernel
+@inlined
 def _start(graph: Graph, weights: np.ndarray, nodes: Records, queues: np.ndarray) -> None:
     for v in range(len(nodes)):
         node = nodes[v]
@@ -85,30 +85,30 @@ def _start(graph: Graph, weights: np.ndarray, nodes: Records, queues: np.ndarray
         node.weight, node.visit, node.follower, node.last = weights[v], -1, -1, v
         for k in range(graph.starts[v], graph.starts[v + 1]):
             node.degree += weights[graph.neighbours[k]]
-        _enqueue(nodes, queues, v, 0)
+        _enqueue(nodes, queues, v, wide(0))
 
 
 @inlined
 def _enqueue(nodes: Records, queues: np.ndarray, v: int, in_clique: int) -> int:
-    node = nodes[at(v)]
+    node = nodes[unsigned(v)]
     fill = float(node.degree) ** 2 - float(in_clique) ** 2
     node.score = min(int(2 * np.sqrt(max(fill, 0.0) / node.weight)), len(queues) - 1)
-    node.before, node.after = -1, queues[at(node.score)]
+    node.before, node.after = -1, queues[unsigned(node.score)]
     if node.after >= 0:
-        nodes[at(node.after)].before = v
-    queues[at(node.score)] = v
+        nodes[unsigned(node.after)].before = v
+    queues[unsigned(node.score)] = v
     return node.score
 
 
 @inlined
 def _dequeue(nodes: Records, queues: np.ndarray, v: int) -> None:
-    node = nodes[at(v)]
+    node = nodes[unsigned(v)]
     if node.after >= 0:
-        nodes[at(node.after)].before = node.before
+        nodes[unsigned(node.after)].before = node.before
     if node.before >= 0:
-        nodes[at(node.before)].after = node.after
+        nodes[unsigned(node.before)].after = node.after
     else:
-        queues[at(node.score)] = node.after
+        queues[unsigned(node.score)] = node.after
 
 
 @inlined
@@ -128,16 +128,16 @@ def _form_clique(
         first, count = own.start + k, 1
         through_clique = k < own.cliques
         if through_clique:
-            clique = nodes[at(lists[at(first)])]
+            clique = nodes[unsigned(lists[unsigned(first)])]
             first, count = clique.start, clique.length if clique.degree >= 0 else 0
             clique.degree = -1
         for j in range(first, first + count):
-            v = wide(members[at(j)] if through_clique else lists[at(j)])
-            node = nodes[at(v)]
+            v = wide(members[unsigned(j)] if through_clique else lists[unsigned(j)])
+            node = nodes[unsigned(v)]
             if node.weight > 0 and node.visit != pivot:
                 node.visit = pivot
                 _dequeue(nodes, queues, v)
-                members[at(end)] = v
+                members[unsigned(end)] = v
                 end += 1
     own.start, own.length = start, end - start
 
@@ -147,9 +147,9 @@ def _measure_cliques(nodes: Records, lists: np.ndarray, members: np.ndarray, piv
     """For each clique that meets the pivot's, the weight of its members outside it."""
     own = nodes[pivot]
     for j in range(own.start, own.start + own.length):
-        node = nodes[at(members[at(j)])]
+        node = nodes[unsigned(members[unsigned(j)])]
         for k in range(node.start, node.start + node.cliques):
-            clique = nodes[at(lists[at(k)])]
+            clique = nodes[unsigned(lists[unsigned(k)])]
             if clique.visit != pivot:
                 clique.visit, clique.outside = pivot, clique.degree
             clique.outside -= node.weight
@@ -165,11 +165,11 @@ def _prune_lists(
     """
     own = nodes[pivot]
     for j in range(own.start, own.start + own.length):
-        v = wide(members[at(j)])
-        node = nodes[at(v)]
+        v = wide(members[unsigned(j)])
+        node = nodes[unsigned(v)]
         end, degree, checksum, cliques = node.start, 0, 0, 0
         for k in range(node.start, node.start + node.length):
-            other = nodes[at(lists[at(k)])]
+            other = nodes[unsigned(lists[unsigned(k)])]
             if k < node.start + node.cliques:
                 adds = other.outside if other.degree >= 0 else 0
                 if adds == 0:
@@ -179,27 +179,27 @@ def _prune_lists(
                 adds = other.weight if other.visit != pivot else 0
             if adds > 0:
                 degree += adds
-                checksum += lists[at(k)]
-                lists[at(end)] = lists[at(k)]
+                checksum += lists[unsigned(k)]
+                lists[unsigned(end)] = lists[unsigned(k)]
                 end += 1
         if degree == 0:
             _absorb(nodes, pivot, v)
             continue
         # The pivot or one of its cliques was dropped, so there is room for the new clique.
-        lists[at(end)] = lists[at(node.start + cliques)]
-        lists[at(node.start + cliques)] = pivot
+        lists[unsigned(end)] = lists[unsigned(node.start + cliques)]
+        lists[unsigned(node.start + cliques)] = pivot
         node.length, node.cliques = end - node.start + 1, cliques + 1
         node.degree, node.outside = min(node.degree, degree), checksum % len(buckets)
-        node.alike = buckets[at(node.outside)]
-        buckets[at(node.outside)] = v
+        node.alike = buckets[unsigned(node.outside)]
+        buckets[unsigned(node.outside)] = v
     eliminated, own.weight = own.weight, 0
     return eliminated
 
 
 @inlined
 def _absorb(nodes: Records, leader: int, v: int) -> None:
-    first, second = nodes[at(leader)], nodes[at(v)]
-    nodes[at(first.last)].follower, first.last = v, second.last
+    first, second = nodes[unsigned(leader)], nodes[unsigned(v)]
+    nodes[unsigned(first.last)].follower, first.last = v, second.last
     first.weight, second.weight = first.weight + second.weight, 0
 
 
@@ -215,21 +215,21 @@ def _merge_alike(
     """Merge the members of the new clique that have the same list."""
     own = nodes[pivot]
     for j in range(own.start, own.start + own.length):
-        member = nodes[at(members[at(j)])]
+        member = nodes[unsigned(members[unsigned(j)])]
         if member.weight == 0:
             continue
-        v = wide(buckets[at(member.outside)])
-        buckets[at(member.outside)] = -1
-        while v >= 0 and nodes[at(v)].alike >= 0:
-            node, stamp = nodes[at(v)], pivot * len(nodes) + v
+        v = wide(buckets[unsigned(member.outside)])
+        buckets[unsigned(member.outside)] = -1
+        while v >= 0 and nodes[unsigned(v)].alike >= 0:
+            node, stamp = nodes[unsigned(v)], pivot * len(nodes) + v
             w = wide(node.alike if node.weight > 0 else -1)
             for k in range(node.start, node.start + node.length * (w >= 0)):
-                seen[at(lists[at(k)])] = stamp
+                seen[unsigned(lists[unsigned(k)])] = stamp
             while w >= 0:
-                other = nodes[at(w)]
+                other = nodes[unsigned(w)]
                 same = other.weight > 0 and other.length == node.length
                 for k in range(other.start, other.start + other.length * same):
-                    same &= seen[at(lists[at(k)])] == stamp
+                    same &= seen[unsigned(lists[unsigned(k)])] == stamp
                 if same:
                     _absorb(nodes, v, w)
                 w = wide(other.alike)
@@ -244,15 +244,15 @@ def _requeue(
     own, least = nodes[pivot], len(queues) - 1
     end, own.degree = own.start, 0
     for j in range(own.start, own.start + own.length):
-        weight = nodes[at(members[at(j)])].weight
+        weight = nodes[unsigned(members[unsigned(j)])].weight
         if weight > 0:
             own.degree += weight
-            members[at(end)] = members[at(j)]
+            members[unsigned(end)] = members[unsigned(j)]
             end += 1
     own.length = end - own.start
     for j in range(own.start, end):
-        v = wide(members[at(j)])
-        node = nodes[at(v)]
+        v = wide(members[unsigned(j)])
+        node = nodes[unsigned(v)]
         node.degree = min(node.degree + own.degree, remaining) - node.weight
         least = min(least, _enqueue(nodes, queues, v, own.degree - node.weight))
     return least

@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from . import blas, vectors
-from .compilation import at, inlined
+from .compilation import inlined, unsigned
 
 # Columns to a window and to a strip, and the multiply-adds from which BLAS is faster than loops.
 _WINDOW, _STRIP, _BLAS_UPDATE = 16, 64, 1_500
 _UNSTABLE, _ZERO = -1, -2
 
 
-class Rules(NamedTuple):
+class PivotRules(NamedTuple):
     """No entry of L may exceed 1/`threshold`, and a column within `negligible` of zero is zero.
 
-    With a threshold below ½, a front that has no border always has a pivot. With 0 there is no
-    pivoting.
+    With a threshold below ½, a front that has no border always has a pivot.
     """
 
     threshold: float
@@ -42,7 +41,7 @@ class Front(NamedTuple):
 def eliminate_pivoting(
     front: Front,
     summed: int,
-    rules: Rules,
+    rules: PivotRules,
     d: tuple[np.ndarray, np.ndarray, np.ndarray],
     scalars: np.ndarray,
 ) -> int:
@@ -77,29 +76,29 @@ def _largest(a: np.ndarray, size: int, done: int, k: int, skip: int) -> float:
     """The largest remaining entry of column k, apart from rows k and `skip`."""
     largest = 0.0
     for j in range(done, k):
-        largest = max(largest, abs(a[at(j * size + k)]) if j != skip else 0.0)
+        largest = max(largest, abs(a[unsigned(j * size + k)]) if j != skip else 0.0)
     for i in range(k + 1, size):
-        largest = max(largest, abs(a[at(k * size + i)]) if i != skip else 0.0)
+        largest = max(largest, abs(a[unsigned(k * size + i)]) if i != skip else 0.0)
     return largest
 
 
 @inlined
-def _choose(a: np.ndarray, size: int, done: int, end: int, k: int, rules: Rules) -> int:
+def _choose(a: np.ndarray, size: int, done: int, end: int, k: int, rules: PivotRules) -> int:
     """k for a stable 1×1 pivot, its partner in a stable 2×2 pivot, `_ZERO` or `_UNSTABLE`."""
     threshold, negligible = rules
-    own, largest = a[at(k * size + k)], _largest(a, size, done, k, k)
+    own, largest = a[unsigned(k * size + k)], _largest(a, size, done, k, k)
     if max(abs(own), largest) <= negligible:
         return _ZERO
     if abs(own) >= threshold * largest:
         return k
     partner, coupling = -1, 0.0
     for j in range(done, end):
-        entry = abs(a[at(min(j, k) * size + max(j, k))])
+        entry = abs(a[unsigned(min(j, k) * size + max(j, k))])
         if j != k and entry > coupling:
             partner, coupling = j, entry
     if partner < 0:
         return _UNSTABLE
-    other = a[at(partner * size + partner)]
+    other = a[unsigned(partner * size + partner)]
     determinant = abs(own * other - coupling**2)
     first, second = _largest(a, size, done, k, partner), _largest(a, size, done, partner, k)
     growth = max(abs(other) * first + coupling * second, coupling * first + abs(own) * second)
@@ -117,7 +116,7 @@ def _swap(front: Front, i: int, j: int) -> None:
     a[i * size + i], a[j * size + j] = a[j * size + j], a[i * size + i]
     for k in range(size):
         if k != i and k != j:
-            p, q = at(min(k, i) * size + max(k, i)), at(min(k, j) * size + max(k, j))
+            p, q = unsigned(min(k, i) * size + max(k, i)), unsigned(min(k, j) * size + max(k, j))
             a[p], a[q] = a[q], a[p]
             if k < i:
                 scaled[p], scaled[q] = scaled[q], scaled[p]
@@ -134,7 +133,7 @@ def _eliminate_one(
     vectors.copy(scaled, column + k + 1, a, column + k + 1, size - k - 1)
     vectors.scale(a, column + k + 1, size - k - 1, 1 / pivot if pivot != 0 else 0.0)
     for j in range(k + 1, end):
-        factor = a[at(column + j)]
+        factor = a[unsigned(column + j)]
         if factor != 0:
             vectors.add(a, j * size + j, -factor, scaled, column + j, size - j)
 
@@ -151,12 +150,15 @@ def _eliminate_two(
     a[left + k], a[left + k + 1], a[right + k + 1] = 1.0, 0.0, 1.0
     inverse = 1 / (p * q - c * c)
     for i in range(k + 2, size):
-        x, y = a[at(left + i)], a[at(right + i)]
-        scaled[at(left + i)], scaled[at(right + i)] = x, y
-        a[at(left + i)], a[at(right + i)] = (q * x - c * y) * inverse, (p * y - c * x) * inverse
+        x, y = a[unsigned(left + i)], a[unsigned(right + i)]
+        scaled[unsigned(left + i)], scaled[unsigned(right + i)] = x, y
+        a[unsigned(left + i)], a[unsigned(right + i)] = (
+            (q * x - c * y) * inverse,
+            (p * y - c * x) * inverse,
+        )
     for j in range(k + 2, end):
-        vectors.add(a, j * size + j, -a[at(left + j)], scaled, left + j, size - j)
-        vectors.add(a, j * size + j, -a[at(right + j)], scaled, right + j, size - j)
+        vectors.add(a, j * size + j, -a[unsigned(left + j)], scaled, left + j, size - j)
+        vectors.add(a, j * size + j, -a[unsigned(right + j)], scaled, right + j, size - j)
 
 
 @inlined
@@ -168,7 +170,9 @@ def _update(
     if (done - begin) * (stop - start) * (size - start) < _BLAS_UPDATE:
         for j in range(start, stop):
             for k in range(begin, done):
-                vectors.add(a, j * size + j, -a[at(k * size + j)], scaled, k * size + j, size - j)
+                vectors.add(
+                    a, j * size + j, -a[unsigned(k * size + j)], scaled, k * size + j, size - j
+                )
         return
     strip = max(_STRIP, (stop - start) // 8)
     for j in range(start, stop, strip):

@@ -115,11 +115,10 @@ def _share_subtrees(
     fronts: Fronts, work: np.ndarray, below: np.ndarray, threads: int
 ) -> list[tuple[int, int]]:
     """Split the heaviest subtree again and again, and keep the division that should end first."""
-    roots = np.flatnonzero(fronts.parent < 0)
-    heap = [
-        (-below[root], root) for root in roots[np.argsort(-below[roots])[: _MOST_SUBTREES // 2]]
-    ]
     speed, total = 1 + _ROOT_EFFICIENCY * (threads - 1), work.sum()
+    # Fixed variables are roots too, and far too light to be worth sharing.
+    roots = np.flatnonzero((fronts.parent < 0) & (below > total / (2 * _MOST_SUBTREES)))
+    heap = sorted((-below[root], root) for root in roots)[: _MOST_SUBTREES // 2]
     best, best_time = [], total / speed
     for _ in range(_MOST_SUBTREES):
         loads, shares = [0.0] * threads, []

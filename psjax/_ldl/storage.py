@@ -30,9 +30,13 @@ class Storage(NamedTuple):
     partner: np.ndarray
 
 
-class Desk(NamedTuple):
-    """What one task has to itself. `limits` is where its panels, rows and stack start and end."""
+class Buffers(NamedTuple):
+    """What one task works in. All share the stack of contributions, each a packed lower triangle.
 
+    `limits` is where the task's own part of the panels, the rows and the stack starts and ends.
+    """
+
+    stack: np.ndarray
     front: np.ndarray
     scaled: np.ndarray  # L·D, for the columns of the front eliminated so far
     places: np.ndarray
@@ -41,51 +45,40 @@ class Desk(NamedTuple):
     limits: np.ndarray
 
 
-class Workroom(NamedTuple):
-    """The stack of contributions, each a packed lower triangle, and a desk for each task."""
+def _needs(task: Task, slack: int) -> tuple[int, int, int, int]:
+    """Entries, rows, stack and front size, with `slack` times the predicted space.
 
-    stack: np.ndarray
-    desks: list[Desk]
-
-
-def _needs(task: Task, room: int) -> tuple[int, int, int, int]:
-    """Entries, rows, stack and front size. Pages that delayed pivots do not reach cost nothing."""
-    spare = 0 if room == 1 else 16 * room
-    entries, stack = (room * count + spare**2 for count in (task.entries, task.stack))
-    return entries, room * task.rows + spare, stack, int(room**0.5 * task.largest) + spare
+    Pages that delayed pivots do not reach cost nothing.
+    """
+    spare = 0 if slack == 1 else 16 * slack
+    entries, stack = (slack * count + spare**2 for count in (task.entries, task.stack))
+    return entries, slack * task.rows + spare, stack, int(slack**0.5 * task.largest) + spare
 
 
-def bytes_needed(schedule: Schedule, room: int = 1) -> int:
-    needs = [_needs(task, room) for task in schedule.tasks]
+def bytes_needed(schedule: Schedule, slack: int = 1) -> int:
+    needs = [_needs(task, slack) for task in schedule.tasks]
     fronts = sum(len(task.fronts) for task in schedule.tasks)
     return _RECORD.itemsize * fronts + sum(
         8 * (entries + stack + size**2) + 4 * rows for entries, rows, stack, size in needs
     )
 
 
-def new_storage(schedule: Schedule, n: int, room: int) -> Storage:
-    entries, rows, _, _ = np.sum([_needs(task, room) for task in schedule.tasks], axis=0)
+def new_storage(schedule: Schedule, n: int, slack: int) -> Storage:
+    entries, rows, _, _ = np.sum([_needs(task, slack) for task in schedule.tasks], axis=0)
     records = np.empty(sum(len(task.fronts) for task in schedule.tasks), _RECORD).view(np.recarray)
     return Storage(
         records, np.empty(entries), np.empty(rows, np.int32), np.ones(n), np.zeros(n), np.arange(n)
     )
 
 
-def new_workroom(schedule: Schedule, room: int) -> Workroom:
-    desks, starts = [], np.zeros(3, np.int64)
-    for task in schedule.tasks:
-        *counts, size = _needs(task, room)
-        front, scaled = np.empty(size**2), np.empty(size**2 if room > 1 else 0)
-        limits = np.array([starts, starts + counts])
-        desks.append(
-            Desk(
-                front,
-                scaled,
-                np.empty(2 * size, np.int64),
-                np.empty(size),
-                blas.new_scalars(),
-                limits,
-            )
+def new_buffers(schedule: Schedule, slack: int) -> list[Buffers]:
+    needs = [_needs(task, slack) for task in schedule.tasks]
+    stack, starts, buffers = np.empty(sum(need[2] for need in needs)), np.zeros(3, np.int64), []
+    for *counts, size in needs:
+        front, scaled = np.empty(size**2), np.empty(size**2 if slack > 1 else 0)
+        places, limits = np.empty(2 * size, np.int64), np.array([starts, starts + counts])
+        buffers.append(
+            Buffers(stack, front, scaled, places, np.empty(size), blas.new_scalars(), limits)
         )
         starts = limits[1]
-    return Workroom(np.empty(starts[2]), desks)
+    return buffers

@@ -1,12 +1,13 @@
 """Forward and backward substitution with L, a front at a time.
 
-The right-hand sides are the rows of a row-major (n, count) array, flattened.
+The right-hand sides are the rows of a row-major (n, count) array, flattened. For a single one there
+are no `scalars` for BLAS, and Numba leaves that branch out.
 """
 
 import numpy as np
 
 from . import blas, vectors
-from .compilation import at, inlined, kernel
+from .compilation import inlined, kernel, unsigned
 from .storage import Storage
 
 
@@ -17,14 +18,14 @@ def forward(
     x: np.ndarray,
     count: int,
     w: np.ndarray,
-    scalars: np.ndarray,
+    scalars: np.ndarray | None,
 ) -> None:
     """x ← L⁻¹x over some fronts. `w` holds a front's rows of x."""
     records, panels, rows = storage.records, storage.panels, storage.rows
     for f in members:
         size, pivots, panel = records[f].height, records[f].pivots, records[f].panel
         _gather(w, x, rows, records[f].rows, size, count)
-        if count == 1:
+        if scalars is None:
             _forward_one(w, panels, panel, size, pivots)
         elif pivots > 0:
             solved, rest = blas.block(w, 0, count), blas.block(w, pivots * count, count)
@@ -43,18 +44,18 @@ def backward(
     x: np.ndarray,
     count: int,
     w: np.ndarray,
-    scalars: np.ndarray,
+    scalars: np.ndarray | None,
 ) -> None:
     """x ← L⁻ᵀx over some fronts."""
     records, panels, rows = storage.records, storage.panels, storage.rows
     for f in members[::-1]:
         size, pivots, panel = records[f].height, records[f].pivots, records[f].panel
         _gather(w, x, rows, records[f].rows, size, count)
-        if count == 1:
+        if scalars is None:
             for j in range(pivots - 1, -1, -1):
                 diagonal = panel + j * size + j
                 known = vectors.dot(panels, diagonal + 1, w, j + 1, size - j - 1)
-                w[at(j)] = (w[at(j)] - known) / panels[at(diagonal)]
+                w[unsigned(j)] = (w[unsigned(j)] - known) / panels[unsigned(diagonal)]
         elif pivots > 0:
             unknown, rest = blas.block(w, 0, count), blas.block(w, pivots * count, count)
             below = blas.block(panels, panel + pivots, size)
@@ -70,11 +71,11 @@ def _forward_one(w: np.ndarray, panels: np.ndarray, panel: int, size: int, pivot
     """Columns are applied to the rows below them four at a time."""
     for j in range(pivots):
         diagonal, group = panel + j * size + j, j - j % 4
-        w[at(j)] /= panels[at(diagonal)]
+        w[unsigned(j)] /= panels[unsigned(diagonal)]
         end = group + 4 if group + 4 <= pivots else size
-        vectors.add(w, j + 1, -w[at(j)], panels, diagonal + 1, end - j - 1)
+        vectors.add(w, j + 1, -w[unsigned(j)], panels, diagonal + 1, end - j - 1)
         if j % 4 == 3:
-            solved = w[at(j - 3)], w[at(j - 2)], w[at(j - 1)], w[at(j)]
+            solved = w[unsigned(j - 3)], w[unsigned(j - 2)], w[unsigned(j - 1)], w[unsigned(j)]
             vectors.subtract_four(
                 w, end, solved, panels, panel + group * size + end, size, size - end
             )
@@ -86,9 +87,9 @@ def _gather(
 ) -> None:
     for i in range(size):
         if count == 1:
-            w[i] = x[at(rows[at(first + i)])]
+            w[i] = x[unsigned(rows[unsigned(first + i)])]
         else:
-            vectors.copy(w, i * count, x, rows[at(first + i)] * count, count)
+            vectors.copy(w, i * count, x, rows[unsigned(first + i)] * count, count)
 
 
 @inlined
@@ -97,9 +98,9 @@ def _scatter(
 ) -> None:
     for i in range(size):
         if count == 1:
-            x[at(rows[at(first + i)])] = w[i]
+            x[unsigned(rows[unsigned(first + i)])] = w[i]
         else:
-            vectors.copy(x, rows[at(first + i)] * count, w, i * count, count)
+            vectors.copy(x, rows[unsigned(first + i)] * count, w, i * count, count)
 
 
 @kernel
@@ -108,7 +109,7 @@ def diagonal_of(storage: Storage) -> np.ndarray:
     diagonal = np.empty(len(storage.diagonal))
     for record in storage.records:
         for j in range(record.pivots):
-            diagonal[at(storage.rows[at(record.rows + j)])] = storage.panels[
-                at(record.panel + j * record.height + j)
+            diagonal[unsigned(storage.rows[unsigned(record.rows + j)])] = storage.panels[
+                unsigned(record.panel + j * record.height + j)
             ]
     return diagonal

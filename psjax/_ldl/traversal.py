@@ -10,12 +10,12 @@ import numpy as np
 
 from . import vectors
 from .cholesky import eliminate_definite
-from .compilation import at, inlined, kernel
+from .compilation import inlined, kernel, unsigned
 from .fronts import Assembly, Borders, Fronts
-from .pivoting import Front, Rules, eliminate_pivoting
-from .storage import Desk, Storage
+from .pivoting import Front, PivotRules, eliminate_pivoting
+from .storage import Buffers, Storage
 
-FACTORED, NOT_DEFINITE, OUT_OF_ROOM = range(3)
+FACTORED, NOT_DEFINITE, OUT_OF_SPACE = range(3)
 # From this size on, a contribution is added in runs of consecutive rows.
 _LONG_RUNS = 48
 
@@ -37,15 +37,21 @@ def factor_fronts(
     symbolic: tuple[Fronts, Borders, Assembly],
     matrix: Matrix,
     storage: Storage,
-    stack: np.ndarray,
-    desk: Desk,
-    rules: Rules,
+    buffers: Buffers,
+    rules: PivotRules | None,
 ) -> int:
-    """Factor some fronts, whose children are among them or done already."""
+    """Factor some fronts, whose children are among them or done already.
+
+    Without rules it is Cholesky's method. Numba then leaves out the pivoting, which is compiled
+    only for a matrix that needs it.
+    """
     fronts, borders, assembly = symbolic
-    records, rows, front = storage.records, storage.rows, desk.front
+    records, rows, front, stack = storage.records, storage.rows, buffers.front, buffers.stack
     d, outcome = (storage.diagonal, storage.coupling, storage.partner), FACTORED
-    (panel_at, rows_at, stack_at), (panel_end, rows_end, stack_end) = desk.limits[0], desk.limits[1]
+    (panel_at, rows_at, stack_at), (panel_end, rows_end, stack_end) = (
+        buffers.limits[0],
+        buffers.limits[1],
+    )
     stack_start = stack_at
     for f in members:
         own, delayed = fronts.first[f + 1] - fronts.first[f], 0
@@ -55,38 +61,44 @@ def factor_fronts(
             c = fronts.sibling[c]
         summed = delayed + own
         size = summed + fronts.borders[f]
-        if size > len(desk.weights) or rows_at + size > rows_end:
-            outcome = OUT_OF_ROOM
+        if size > len(buffers.weights) or rows_at + size > rows_end:
+            outcome = OUT_OF_SPACE
             break
         for j in range(own):
-            rows[at(rows_at + delayed + j)] = fronts.first[f] + j
+            rows[unsigned(rows_at + delayed + j)] = fronts.first[f] + j
         vectors.copy(rows, rows_at + summed, borders.rows, borders.starts[f], size - summed)
         _assemble_entries(
-            front, size, delayed, own, rows, rows_at, assembly, f, matrix, desk.weights
+            front, size, delayed, own, rows, rows_at, assembly, f, matrix, buffers.weights
         )
 
         c, taken = fronts.child[f], 0
         while c >= 0:
             child = records[c]
             for j in range(child.delayed):
-                desk.places[j], rows[rows_at + taken + j] = (
+                buffers.places[j], rows[rows_at + taken + j] = (
                     taken + j,
                     rows[child.rows + child.pivots + j],
                 )
             for j in range(fronts.borders[c]):
-                desk.places[at(child.delayed + j)] = (
-                    delayed + borders.places[at(borders.starts[c] + j)]
+                buffers.places[unsigned(child.delayed + j)] = (
+                    delayed + borders.places[unsigned(borders.starts[c] + j)]
                 )
-            _extend_add(front, size, stack, child.stack, desk.places, child.height - child.pivots)
+            _extend_add(
+                front, size, stack, child.stack, buffers.places, child.height - child.pivots
+            )
             if stack_start <= child.stack < stack_at:
                 stack_at = child.stack
             c, taken = fronts.sibling[c], taken + child.delayed
 
-        if rules.threshold > 0:
+        if rules is not None:
             pivots = eliminate_pivoting(
-                Front(front, desk.scaled, size, rows, rows_at), summed, rules, d, desk.scalars
+                Front(front, buffers.scaled, size, rows, rows_at),
+                summed,
+                rules,
+                d,
+                buffers.scalars,
             )
-        elif eliminate_definite(front, size, summed, desk.scalars):
+        elif eliminate_definite(front, size, summed, buffers.scalars):
             pivots = summed
         else:
             outcome = NOT_DEFINITE
@@ -94,7 +106,7 @@ def factor_fronts(
 
         contribution = (size - pivots) * (size - pivots + 1) // 2
         if panel_at + size * pivots > panel_end or stack_at + contribution > stack_end:
-            outcome = OUT_OF_ROOM
+            outcome = OUT_OF_SPACE
             break
         record = records[f]
         record.height, record.pivots, record.delayed = size, pivots, summed - pivots
@@ -129,16 +141,16 @@ def _assemble_entries(
             vectors.clear(front, j * size + j, size - j)
     corner = delayed * size + delayed
     for j in range(size - delayed):
-        weights[j] = matrix.weights[at(rows[at(rows_at + delayed + j)])]
+        weights[j] = matrix.weights[unsigned(rows[unsigned(rows_at + delayed + j)])]
     for j in range(own):
-        shift = matrix.shift[at(rows[at(rows_at + delayed + j)])]
-        front[at(corner + j * size + j)] = (
+        shift = matrix.shift[unsigned(rows[unsigned(rows_at + delayed + j)])]
+        front[unsigned(corner + j * size + j)] = (
             shift * weights[j] * weights[j] if weights[j] != 0 else 1.0
         )
     for k in range(assembly.starts[f], assembly.starts[f + 1]):
-        i, j = assembly.rows[at(k)], assembly.columns[at(k)]
-        front[at(corner + j * size + i)] += (
-            matrix.values[assembly.sources[at(k)]] * weights[i] * weights[j]
+        i, j = assembly.rows[unsigned(k)], assembly.columns[unsigned(k)]
+        front[unsigned(corner + j * size + i)] += (
+            matrix.values[assembly.sources[unsigned(k)]] * weights[i] * weights[j]
         )
 
 
@@ -151,7 +163,7 @@ def _extend_add(
         for j in range(count):
             column = places[j] * size
             for i in range(j, count):
-                front[at(column + places[at(i)])] += stack[at(start + i - j)]
+                front[unsigned(column + places[unsigned(i)])] += stack[unsigned(start + i - j)]
             start += count - j
         return
     for i in range(count - 1, -1, -1):  # how many consecutive places start at each
@@ -160,8 +172,8 @@ def _extend_add(
     for j in range(count):
         i = j
         while i < count:
-            run = places[at(count + i)]
-            vectors.add(front, places[j] * size + places[at(i)], 1.0, stack, start, run)
+            run = places[unsigned(count + i)]
+            vectors.add(front, places[j] * size + places[unsigned(i)], 1.0, stack, start, run)
             i, start = i + run, start + run
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import at, kernel
+from .compilation import kernel, unsigned
 from .graph import Graph, induced
 
 
@@ -44,12 +44,12 @@ def _parents(graph: Graph) -> np.ndarray:
     parent, shortcut = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
     for i in range(n):
         for k in range(starts[i], starts[i + 1]):
-            v = neighbours[at(k)]
+            v = neighbours[unsigned(k)]
             while 0 <= v < i:
-                above = shortcut[at(v)]
-                shortcut[at(v)] = i
+                above = shortcut[unsigned(v)]
+                shortcut[unsigned(v)] = i
                 if above < 0:
-                    parent[at(v)] = i
+                    parent[unsigned(v)] = i
                 v = above
     return parent
 
@@ -87,18 +87,20 @@ def _column_counts(
     for v in post:
         counts[v] += first[v] == place[v]
         for k in range(starts[v], starts[v + 1]):
-            i = neighbours[at(k)]
+            i = neighbours[unsigned(k)]
             if i > v:
-                previous = latest[at(i)]
-                latest[at(i)] = v
+                previous = latest[unsigned(i)]
+                latest[unsigned(i)] = v
                 if previous < 0:
                     counts[v] += 1
-                elif place[at(previous)] < first[v]:
-                    while finished_into[at(previous)] != previous:
-                        finished_into[at(previous)] = finished_into[at(finished_into[at(previous)])]
-                        previous = finished_into[at(previous)]
+                elif place[unsigned(previous)] < first[v]:
+                    while finished_into[unsigned(previous)] != previous:
+                        finished_into[unsigned(previous)] = finished_into[
+                            unsigned(finished_into[unsigned(previous)])
+                        ]
+                        previous = finished_into[unsigned(previous)]
                     counts[v] += 1
-                    counts[at(previous)] -= 1
+                    counts[unsigned(previous)] -= 1
         if parent[v] >= 0:
             counts[parent[v]] += counts[v] - 1
             finished_into[v] = parent[v]

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from .compilation import at, inlined, kernel
+from .compilation import inlined, kernel, unsigned
 
 
 @inlined
 def clear(a: np.ndarray, start: int, count: int) -> None:
     for i in range(count):
-        a[at(start + i)] = 0
+        a[unsigned(start + i)] = 0
 
 
 @inlined
 def copy(target: np.ndarray, to: int, source: np.ndarray, start: int, count: int) -> None:
     for i in range(count):
-        target[at(to + i)] = source[at(start + i)]
+        target[unsigned(to + i)] = source[unsigned(start + i)]
 
 
 @inlined
 def scale(a: np.ndarray, start: int, count: int, factor: float) -> None:
     for i in range(count):
-        a[at(start + i)] *= factor
+        a[unsigned(start + i)] *= factor
 
 
 @inlined
@@ -28,7 +28,7 @@ def add(
     target: np.ndarray, to: int, factor: float, source: np.ndarray, start: int, count: int
 ) -> None:
     for i in range(count):
-        target[at(to + i)] += factor * source[at(start + i)]
+        target[unsigned(to + i)] += factor * source[unsigned(start + i)]
 
 
 @inlined
@@ -45,11 +45,11 @@ def subtract_four(
     a, b, c, d = factors
     for i in range(count):
         j = start + i
-        target[at(to + i)] -= (
-            a * source[at(j)]
-            + b * source[at(j + stride)]
-            + c * source[at(j + 2 * stride)]
-            + d * source[at(j + 3 * stride)]
+        target[unsigned(to + i)] -= (
+            a * source[unsigned(j)]
+            + b * source[unsigned(j + stride)]
+            + c * source[unsigned(j + 2 * stride)]
+            + d * source[unsigned(j + 3 * stride)]
         )
 
 
@@ -57,7 +57,7 @@ def subtract_four(
 def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) -> float:
     total = 0.0
     for i in range(count):
-        total += a[at(a_start + i)] * b[at(b_start + i)]
+        total += a[unsigned(a_start + i)] * b[unsigned(b_start + i)]
     return total
 
 

@@ -3,25 +3,25 @@
 All costs are in units of one CG iteration, and none is read from a clock, so runs repeat exactly.
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._counts import Counts, tally
-from .._hessian import PartitionedHessian
-from .._memory import fits
-from .._problem import Problem, Vector
-from .._tracing import when
+from .._kernels import flow
+from .._kernels.blocks import Vector
+from .._kernels.flow import xp
+from .._structure.hessian import Dimensions, PartitionedHessian
+from .._structure.objective import Objective
+from .._system.memory import fits
 from . import cg
-from .callback import on_host
-from .direct import Multifrontal, assembly_memory, pattern_of
-from .interface import Direction, Solver, Subproblem
+from .direct import Multifrontal, assembly_memory
+from .interface import Count, Counts, Direction, Solver, Subproblem, tally
 from .preconditioners import Diagonal
-from .workspace import Pattern, workspace
+from .workspace import Workspace
 
 # Nanoseconds on a two-core x86-64 machine. Only their ratios matter.
 _CG_FIXED, _CG_PER_VARIABLE, _CG_PER_READ, _CG_PER_PRODUCT = 3e3, 4.0, 1.7, 0.3
@@ -44,18 +44,19 @@ class Prices(NamedTuple):
     solve: Float[Array, ""]
 
 
-class Ledger(NamedTuple):
+class CostModel(NamedTuple):
     """What the run has learnt about the two solvers, and which of them did how many solves."""
 
     prices: Prices
-    allowance: Float[Array, ""]  # what CG may still overspend before an analysis is worth its cost
+    # What CG may still overspend before an analysis is worth its cost; NaN before the first solve.
+    allowance: Float[Array, ""]
     wait: Int[Array, ""]
     patience: Int[Array, ""]
     has_factor: Bool[Array, ""]
     by_cg: Int[Array, ""]
     by_old_factor: Int[Array, ""]
     by_factor: Int[Array, ""]
-    direct: Array
+    cycle: Int[Array, ""]  # the memory of `Multifrontal`
 
     @property
     def reuses(self) -> Bool[Array, ""]:
@@ -65,40 +66,38 @@ class Ledger(NamedTuple):
 class Auto(Solver):
     """Preconditioned CG for as long as it is cheaper than the multifrontal factorization."""
 
-    def init(self, hessian: PartitionedHessian) -> Ledger:
-        analysis = _ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * hessian._entry_count()
-        zero, unknown = jnp.int32(0), jnp.float32(np.nan)
-        allowance, direct = jnp.float32(analysis / _cg_cost(hessian)), Multifrontal().init(hessian)
-        return Ledger(
-            Prices(unknown, unknown), allowance, zero, zero + 1, zero > 0, zero, zero, zero, direct
-        )
+    def init(self, hessian: PartitionedHessian) -> CostModel:
+        zero, unknown = xp.int32(0), xp.float32(np.nan)
+        prices, solves = Prices(unknown, unknown), (zero, zero, zero)
+        return CostModel(prices, unknown, zero, zero + 1, zero > 0, *solves, zero)
 
-    def solve(self, subproblem: Subproblem, memory: Ledger) -> tuple[Direction, Ledger]:
-        krylov, ledger = _try_cg(subproblem, memory)
+    def solve(self, subproblem: Subproblem, memory: CostModel) -> tuple[Direction, CostModel]:
+        krylov, model = _try_cg(subproblem, memory)
 
         def factor(carry: tuple[Direction, Array]) -> tuple[Direction, Array]:
-            direction, place = Multifrontal().solve(subproblem, carry[1])
+            direction, place = _MULTIFRONTAL.solve(subproblem, carry[1])
             counts = tally(direction.counts, Counts(cg_iterations=krylov.iterations))
             return direction._replace(counts=counts), place
 
         direct = ~krylov.finished & (krylov.iterations < cg.most_iterations(subproblem))
-        iterative = krylov.direction._replace(counts=tally(krylov.direction.counts))
-        direction, place = when(direct, factor, (iterative, ledger.direct))
+        iterative = krylov.direction
+        iterative = iterative._replace(counts=tally(iterative.counts))
+        direction, place = flow.update_if(direct, factor, (iterative, model.cycle))
 
-        by_old_factor, lost = ~direct & ledger.reuses, direct & (ledger.wait == 0)
-        ledger = ledger._replace(has_factor=jnp.where(direct, direction.convex, ledger.has_factor))
-        backoff = jnp.where(ledger.reuses, _REUSE_BACKOFF, _BACKOFF)
-        patience = jnp.where(direct, ledger.patience * jnp.where(lost, backoff, 1), 1)
-        return direction, ledger._replace(
-            wait=jnp.where(lost, patience - 1, jnp.maximum(ledger.wait - 1, 0)),
+        by_old_factor, lost = ~direct & model.reuses, direct & (model.wait == 0)
+        model = model._replace(has_factor=xp.where(direct, direction.convex, model.has_factor))
+        backoff = xp.where(model.reuses, _REUSE_BACKOFF, _BACKOFF)
+        patience = xp.where(direct, model.patience * xp.where(lost, backoff, 1), 1)
+        return direction, model._replace(
+            wait=xp.where(lost, patience - 1, xp.maximum(model.wait - 1, 0)),
             patience=patience,
-            by_cg=ledger.by_cg + (~direct & ~by_old_factor),
-            by_old_factor=ledger.by_old_factor + by_old_factor,
-            by_factor=ledger.by_factor + direct,
-            direct=place,
+            by_cg=model.by_cg + (~direct & ~by_old_factor),
+            by_old_factor=model.by_old_factor + by_old_factor,
+            by_factor=model.by_factor + direct,
+            cycle=place,
         )
 
-    def describe(self, memory: Ledger) -> str:
+    def describe(self, memory: CostModel) -> str:
         cost, by_cg, by_factor = (
             float(memory.prices.factor),
             int(memory.by_cg),
@@ -117,9 +116,9 @@ class Auto(Solver):
             "where CG cost more."
         )
 
-    def _suited_to(self, problem: Problem) -> Solver:
-        too_large = not fits(assembly_memory(problem))
-        reason = problem._why_no_entries or (
+    def suited_to(self, objective: Objective) -> Solver:
+        too_large = not fits(assembly_memory(objective.sizes))
+        reason = objective.why_no_entries or (
             too_large and "a factorization would not fit in memory"
         )
         return _OnlyCG(Diagonal(), reason) if reason else self
@@ -128,76 +127,80 @@ class Auto(Solver):
 class _OnlyCG(cg.ConjugateGradient):
     reason: str = eqx.field(static=True, default="")
 
-    def describe(self, memory: object) -> str:
+    def describe(self, memory: PyTree) -> str:
         return f"Preconditioned CG, because {self.reason}."
 
 
-def _try_cg(subproblem: Subproblem, ledger: Ledger) -> tuple[cg.Krylov, Ledger]:
-    """Run CG until it finishes or has cost as much as a factorization, analysing if need be."""
-    hessian, by_diagonal = subproblem.hessian, Diagonal().prepare(subproblem)
-    n, unit, most = len(subproblem.free), _cg_cost(hessian), cg.most_iterations(subproblem)
-    least = _factor_cost(hessian, entries=n, operations=0) / unit
+_DIAGONAL, _MULTIFRONTAL = Diagonal(), Multifrontal()
 
-    def precondition(r: Vector) -> Vector:
-        z = by_diagonal(r)
-        return when(
-            ledger.reuses, lambda z: on_host(_with_old_factor, z, pattern_of(subproblem), r, z), z
-        )
+
+def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostModel]:
+    """Run CG until it finishes or has cost as much as a factorization, analysing if need be."""
+    workspace, sizes = subproblem.context.workspace, subproblem.context.sizes
+    unit, most, reuses = _cg_cost(sizes), cg.most_iterations(subproblem), model.reuses
+    least = _factor_cost(sizes, entries=sizes.variables, operations=0) / unit
+    analysis = (_ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * sizes.entries) / unit
+    allowance = xp.fmin(model.allowance, analysis)
+
+    def iterate(krylov: cg.Krylov, limit: ArrayLike) -> cg.Krylov:
+        if flow.is_direct() and not reuses:
+            return cg.iterate_on_device(subproblem, _DIAGONAL, krylov, limit)
+        by_diagonal = _DIAGONAL.prepare(subproblem)
+
+        def precondition(r: Vector) -> Vector:
+            return flow.update_if(
+                reuses, lambda z: workspace.call(_with_old_factor, z, r, z), by_diagonal(r)
+            )
+
+        return cg.iterate(subproblem, precondition, krylov, limit)
 
     def analyse(prices: Prices) -> Prices:
-        entries, operations = on_host(_predict, tuple(prices), pattern_of(subproblem))
-        solve = _SOLVE_FIXED + _SOLVE_PER_VARIABLE * n + _SOLVE_PER_ENTRY * entries
-        return Prices(_factor_cost(hessian, entries, operations) / unit, solve / unit)
+        entries, operations = workspace.call(_predict, tuple(prices))
+        solve = _SOLVE_FIXED + _SOLVE_PER_VARIABLE * sizes.variables + _SOLVE_PER_ENTRY * entries
+        return Prices(_factor_cost(sizes, entries, operations) / unit, solve / unit)
 
     def attempt(carry: tuple[Array, cg.Krylov, Prices]) -> tuple[Array, cg.Krylov, Prices]:
         _, krylov, prices = carry
-        budget = prices.factor / jnp.where(ledger.reuses, (1 + prices.solve) / _REUSE_SHARE, 1)
-        budget = jnp.where(jnp.isnan(budget), least + ledger.allowance, budget)
-        krylov = cg.iterate(subproblem, precondition, krylov, jnp.minimum(budget, most))
-        overspent = jnp.isnan(prices.factor) & ~krylov.finished
-        return overspent, krylov, when(overspent, analyse, prices)
+        unknown = xp.isnan(prices.factor)
+        budget = prices.factor / xp.where(reuses, (1 + prices.solve) / _REUSE_SHARE, np.float32(1))
+        krylov = iterate(krylov, xp.minimum(xp.where(unknown, least + allowance, budget), most))
+        overspent = unknown & ~krylov.finished
+        return overspent, krylov, flow.update_if(overspent, analyse, prices)
 
-    first = ledger.wait == 0, cg.start(subproblem), ledger.prices
-    _, krylov, prices = jax.lax.while_loop(lambda carry: carry[0], attempt, first)
-    allowance = ledger.allowance - jnp.maximum(krylov.iterations - jnp.float32(least), 0)
-    return krylov, ledger._replace(prices=prices, allowance=jnp.maximum(allowance, 0))
+    first = model.wait == 0, cg.start(subproblem), model.prices
+    _, krylov, prices = flow.while_loop(lambda carry: carry[0], attempt, first)
+    allowance -= xp.maximum(xp.float32(krylov.iterations) - least, 0)
+    return krylov, model._replace(prices=prices, allowance=xp.maximum(allowance, 0))
 
 
-def _with_old_factor(pattern: Pattern, r: np.ndarray, by_diagonal: np.ndarray) -> np.ndarray:
+def _with_old_factor(workspace: Workspace, r: Vector, by_diagonal: Vector) -> Vector:
     """The latest factor on its own free variables, and the diagonal on the others.
 
-    This is the one callback that depends on the host's memory. Any definite factor of the pattern
-    would be a valid preconditioner, so only the number of iterations can be affected.
+    This is the one call that depends on what the workspace holds. Any definite factor of the
+    pattern would be a valid preconditioner, so only the number of iterations can be affected.
     """
-    with workspace(pattern) as space:
-        factor = space.latest
-        if factor is None or not factor._is_cholesky or not np.isfinite(r).all():
-            return by_diagonal
-        return np.where(factor._numbers.free, factor.solve(r, refine=False), by_diagonal)
+    factor = workspace.latest
+    if factor is None or not factor.is_cholesky or not np.isfinite(r).all():
+        return by_diagonal
+    return xp.where(factor.numbers.free, factor.solve(np.asarray(r, float)), by_diagonal)
 
 
-def _cg_cost(hessian: PartitionedHessian) -> float:
-    return (
-        _CG_FIXED
-        + _CG_PER_VARIABLE * hessian.shape[0]
-        + sum(
-            u.count * (_CG_PER_READ * u.elemental + _CG_PER_PRODUCT * u.internal**2)
-            for u in hessian._incidences
-        )
-    )
+def _cg_cost(sizes: Dimensions) -> float:
+    elements = _CG_PER_READ * sizes.reads + _CG_PER_PRODUCT * sizes.stored
+    return _CG_FIXED + _CG_PER_VARIABLE * sizes.variables + elements
 
 
-def _factor_cost(hessian: PartitionedHessian, entries: Any, operations: Any) -> Any:
+def _factor_cost(sizes: Dimensions, entries: Count, operations: Count) -> Any:
     assembly = (
         _FACTOR_FIXED
-        + _FACTOR_PER_VARIABLE * hessian.shape[0]
-        + _FACTOR_PER_ELEMENT_ENTRY * hessian._entry_count()
+        + _FACTOR_PER_VARIABLE * sizes.variables
+        + _FACTOR_PER_ELEMENT_ENTRY * sizes.entries
     )
     return assembly + _FACTOR_PER_ENTRY * entries + _FACTOR_PER_OPERATION * operations
 
 
-def _predict(pattern: Pattern) -> tuple[float, float]:
+def _predict(workspace: Workspace) -> tuple[Array, ...]:
     """The entries and the operations of a factorization; infinite if it would not fit."""
-    with workspace(pattern) as space:
-        analysis = space.forecast
-    return analysis.entries, analysis.operations if fits(analysis.memory) else np.inf
+    analysis = workspace.forecast
+    operations = analysis.operations if fits(analysis.memory) else np.inf
+    return xp.float32(analysis.entries), xp.float32(operations)

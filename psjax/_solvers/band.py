@@ -6,10 +6,11 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._problem import Problem, Vector
+from .._kernels.blocks import Vector
+from .._structure.hessian import coordinates
+from .._structure.objective import Objective
 from .interface import Subproblem
 from .preconditioners import Preconditioner, positive_diagonal
 
@@ -45,17 +46,16 @@ class Band(Preconditioner):
 
         return solve
 
-    def _check(self, problem: Problem) -> None:
-        problem._require_entries("the band preconditioner")
+    def check_suited_to(self, objective: Objective) -> None:
+        objective.require_entries("the band preconditioner")
 
 
 def _scaled_band(subproblem: Subproblem, scale: Vector, width: int) -> Float[Array, "n w+1"]:
     """Row i holds the entries (i, i − w) to (i, i), scaled to a diagonal of size 1."""
-    hessian, weights = subproblem.hessian, scale * subproblem.free
-    triangles = [(u.variables, np.tril_indices(u.elemental)) for u in hessian._incidences]
-    i, j = (jnp.concatenate([v[pair[side]].ravel() for v, pair in triangles]) for side in (0, 1))
+    hessian, weights = subproblem.elements, scale * subproblem.free
+    i, j = coordinates(hessian.incidences)
     inside = (i != j) & (abs(i - j) <= width)
-    entries = jnp.where(inside, hessian._entries() * weights[i] * weights[j], 0)
+    entries = jnp.where(inside, hessian.entries() * weights[i] * weights[j], 0)
     band = jnp.zeros((len(scale), width + 1), scale.dtype).at[:, width].set(1)
     return band.at[jnp.maximum(i, j), jnp.maximum(width - abs(i - j), 0)].add(entries)
 

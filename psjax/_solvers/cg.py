@@ -1,15 +1,19 @@
 """Truncated conjugate gradients (section 4)."""
 
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from .._counts import Counts
-from .._problem import Problem, Scalar, Vector
-from .interface import Direction, Solver, Subproblem, longest_step
+from .._kernels import flow
+from .._kernels.blocks import Scalar, Vector
+from .._kernels.flow import xp
+from .._kernels.store import kernel
+from .._structure.objective import Objective
+from .interface import Counts, Direction, Solver, Subproblem, longest_step
 from .preconditioners import Preconditioner
 
 # In exact arithmetic n iterations suffice. The report's Table 3 shows solves of several times n.
@@ -17,6 +21,8 @@ _ITERATIONS_PER_VARIABLE = 20
 # A step that may be cut short anyway may read this many variables, some seconds' worth,
 # so that the run can look at its time limit.
 _MOST_READS, _ALWAYS_ALLOWED = 2 * 10**9, 500
+# This many take about a second.
+_SLOW_FROM_READS = 3e8
 
 
 class ConjugateGradient(Solver):
@@ -35,11 +41,16 @@ class ConjugateGradient(Solver):
             )
 
     def solve(self, subproblem: Subproblem, memory: PyTree) -> tuple[Direction, PyTree]:
-        precondition = self.preconditioner and self.preconditioner.prepare(subproblem)
-        krylov = iterate(subproblem, precondition, start(subproblem), most_iterations(subproblem))
-        factorizations = self.preconditioner._factorizations() if self.preconditioner else 0
-        counts = krylov.direction.counts._replace(factorizations=factorizations)
-        return krylov.direction._replace(counts=counts), memory
+        preconditioner, limit = self.preconditioner, most_iterations(subproblem)
+        factors = preconditioner is not None and preconditioner.factors_on_host
+        if preconditioner is not None and factors:
+            krylov = iterate(
+                subproblem, preconditioner.prepare(subproblem), start(subproblem), limit
+            )
+        else:
+            krylov = iterate_on_device(subproblem, preconditioner, start(subproblem), limit)
+        direction = krylov.direction
+        return direction._replace(counts=direction.counts._replace(factorizations=factors)), memory
 
     def describe(self, memory: PyTree) -> str:
         if self.preconditioner is None:
@@ -47,9 +58,9 @@ class ConjugateGradient(Solver):
         name = type(self.preconditioner).__name__
         return f"Conjugate gradients with the {name} preconditioner, as asked."
 
-    def _suited_to(self, problem: Problem) -> Solver:
+    def suited_to(self, objective: Objective) -> Solver:
         if self.preconditioner is not None:
-            self.preconditioner._check(problem)
+            self.preconditioner.check_suited_to(objective)
         return self
 
 
@@ -67,22 +78,44 @@ class Krylov(NamedTuple):
     @property
     def direction(self) -> Direction:
         counts = Counts(cg_iterations=self.iterations, negative_curvature=~self.convex)
-        return Direction(self.step, self.convex, jnp.where(self.convex, 0, self.search), counts)
+        ray = flow.select(self.convex, xp.zeros_like(self.search), self.search)
+        return Direction(self.step, self.convex, ray, counts)
 
 
 def most_iterations(subproblem: Subproblem) -> int:
-    n = len(subproblem.free)
-    reads = n + sum(u.count * u.elemental for u in subproblem.hessian._incidences)
+    sizes, reads = subproblem.context.sizes, _reads(subproblem)
     affordable = 2**30 if subproblem.room is None else max(_MOST_READS // reads, _ALWAYS_ALLOWED)
-    return min(_ITERATIONS_PER_VARIABLE * n, affordable)
+    return min(_ITERATIONS_PER_VARIABLE * sizes.variables, affordable)
+
+
+def _reads(subproblem: Subproblem) -> int:
+    return subproblem.context.sizes.variables + subproblem.context.sizes.reads
 
 
 def start(subproblem: Subproblem) -> Krylov:
-    residual, zero = subproblem.gradient, jnp.zeros_like(subproblem.gradient)
-    finished = ~(jnp.linalg.norm(residual) > subproblem.tolerance)
-    return Krylov(
-        zero, residual, zero, jnp.ones_like(zero[0]), jnp.int32(0), jnp.array(True), finished
-    )
+    residual, zero = subproblem.gradient, xp.zeros_like(subproblem.gradient)
+    finished = ~(flow.norm(residual) > subproblem.tolerance)
+    return Krylov(zero, residual, zero, zero[0] + 1, xp.int32(0), flow.TRUE, finished)
+
+
+def iterate_on_device(
+    subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
+) -> Krylov:
+    """`iterate` as one compiled loop, for a preconditioner that needs no host."""
+    if not flow.is_direct():
+        return _prepare_and_iterate(subproblem, preconditioner, krylov, limit)
+    bare = dataclasses.replace(subproblem, context=None)
+    loop = _slow_loop if xp.greater(limit, _SLOW_FROM_READS / _reads(subproblem)) else _loop
+    return loop(bare, preconditioner, krylov, xp.float32(limit))
+
+
+def _prepare_and_iterate(
+    subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
+) -> Krylov:
+    return iterate(subproblem, preconditioner and preconditioner.prepare(subproblem), krylov, limit)
+
+
+_loop, _slow_loop = kernel(_prepare_and_iterate), kernel(_prepare_and_iterate, slow=True)
 
 
 def iterate(
@@ -94,20 +127,20 @@ def iterate(
     """Go on until the iteration finishes or has made `limit` steps in all."""
 
     def advance(k: Krylov) -> Krylov:
-        z = jnp.where(subproblem.free, precondition(k.residual), 0) if precondition else k.residual
-        weight = (k.residual * z).sum()
+        z = xp.where(subproblem.free, precondition(k.residual), 0) if precondition else k.residual
+        weight = xp.vdot(k.residual, z)
         search = weight / k.weight * k.search - z
         product = subproblem.matvec(search)
-        curvature = (search * product).sum()
+        curvature = xp.vdot(search, product)
         convex = curvature > 0
-        length, blocked = jnp.where(convex, weight / curvature, 0), False
+        length, blocked = xp.where(convex, weight / curvature, 0), flow.FALSE
         if subproblem.room is not None:
             lower, upper = subproblem.room
             longest = longest_step(search, lower - k.step, upper - k.step)
-            length, blocked = jnp.minimum(length, longest), length > longest
+            length, blocked = xp.minimum(length, longest), length > longest
         residual = k.residual + length * product
-        finished = ~convex | blocked | ~(jnp.linalg.norm(residual) > subproblem.tolerance)
+        finished = ~convex | blocked | ~(flow.norm(residual) > subproblem.tolerance)
         step = k.step + length * search
         return Krylov(step, residual, search, weight, k.iterations + 1, convex, finished)
 
-    return jax.lax.while_loop(lambda k: ~k.finished & (k.iterations < limit), advance, krylov)
+    return flow.while_loop(lambda k: ~k.finished & (k.iterations < limit), advance, krylov)

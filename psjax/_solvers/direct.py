@@ -1,22 +1,22 @@
 """The direct step, from a multifrontal factorization (section 5)."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
-from .._counts import Counts
-from .._hessian import PartitionedHessian
-from .._memory import require_memory
-from .._problem import Problem, Vector
-from .._tracing import holds_tracers
-from .callback import on_host
-from .interface import Direction, Solver, Subproblem, Wanted
+from .._kernels.blocks import Vector
+from .._kernels.flow import xp
+from .._structure.hessian import Dimensions, PartitionedHessian
+from .._structure.objective import Objective
+from .._system.memory import require_memory
+from .compiled import Compiled
+from .interface import Counts, Direction, IfIndefinite, Solver, Subproblem
 from .preconditioners import Preconditioner
-from .workspace import Pattern, System, workspace
+from .workspace import System, Workspace
 
-_DEFINITE, _INDEFINITE, _SINGULAR, _UNBOUNDED = range(4)
+_DEFINITE, _INDEFINITE, _SINGULAR, _UNBOUNDED = map(np.int32, range(4))
 
 # Each element entry has a value on the device and on the host, two coordinates and a place.
 _BYTES_PER_ENTRY = 48
@@ -29,12 +29,13 @@ class Multifrontal(Solver):
     """
 
     def init(self, hessian: PartitionedHessian) -> Int[Array, ""]:
-        return jnp.int32(0)
+        return xp.int32(0)
 
     def solve(self, subproblem: Subproblem, memory: Array) -> tuple[Direction, Array]:
-        g = subproblem.gradient
-        arguments = pattern_of(subproblem), system_of(subproblem), g, subproblem._wanted, memory
-        vector, case, memory = on_host(_direct_step, (g, memory, memory), *arguments)
+        g, context = subproblem.gradient, subproblem.context
+        arguments = _system_of(subproblem), g, context.if_indefinite, memory
+        like: PyTree = g, memory, memory
+        vector, case, memory = context.workspace.call(_direct_step, like, *arguments)
         convex = (case == _DEFINITE) | (case == _SINGULAR)
         counts = Counts(
             factorizations=1,
@@ -42,86 +43,80 @@ class Multifrontal(Solver):
             negative_curvature=case == _INDEFINITE,
             singular=case >= _SINGULAR,
         )
-        step, ray = jnp.where(convex, vector, 0), jnp.where(convex, 0, vector)
+        step, ray = xp.where(convex, vector, 0), xp.where(convex, 0, vector)
         return Direction(step, convex, ray, counts), memory
 
     def describe(self, memory: Array) -> str:
         return "The multifrontal factorization, as asked."
 
-    def _suited_to(self, problem: Problem) -> Solver:
-        require_factor_fits(problem)
+    def suited_to(self, objective: Objective) -> Solver:
+        _require_assembly(objective)
         return self
 
 
 class ModifiedFactor(Preconditioner):
     """The full LDLᵀ factorization on the host, with the eigenvalues of D made positive."""
 
+    factors_on_host: ClassVar[bool] = True
+
     def prepare(self, subproblem: Subproblem) -> Callable[[Vector], Vector]:
-        pattern, system = pattern_of(subproblem), system_of(subproblem)
-        return lambda r: on_host(_solve_modified, r, pattern, system, r)
+        workspace, system = subproblem.context.workspace, _system_of(subproblem)
+        return lambda r: workspace.call(_solve_modified, r, system, r)
 
-    def _check(self, problem: Problem) -> None:
-        require_factor_fits(problem)
-
-    def _factorizations(self) -> int:
-        return 1
+    def check_suited_to(self, objective: Objective) -> None:
+        _require_assembly(objective)
 
 
-def _solve_modified(pattern: Pattern, system: System, r: np.ndarray) -> np.ndarray:
-    """Only the first call for a system factors it."""
-    if not _is_finite(system, r):
-        return r
-    with workspace(pattern) as space:
-        factor = space.factor(system, pivoting=True)
-        assert factor is not None
-        return factor._solve_modified(r.astype(float))
+def always_factors(solver: Solver) -> bool:
+    solver = solver.solver if isinstance(solver, Compiled) else solver
+    preconditioner = getattr(solver, "preconditioner", None)
+    return isinstance(solver, Multifrontal) or isinstance(preconditioner, ModifiedFactor)
 
 
-def _is_finite(system: System, vector: np.ndarray) -> bool:
+def require_factor_fits(workspace: Workspace) -> None:
+    """Analyse at once, so that a factor that is too large is refused before any other work."""
+    workspace.call(lambda workspace: workspace.analysis.require_memory(), None)
+
+
+def assembly_memory(sizes: Dimensions) -> int:
+    return _BYTES_PER_ENTRY * sizes.entries
+
+
+def _require_assembly(objective: Objective) -> None:
+    objective.require_entries("a factorization")
+    alternative = 'Use solver="pcg", or "auto".'
+    require_memory(assembly_memory(objective.sizes), "the element matrices in full", alternative)
+
+
+def _system_of(subproblem: Subproblem) -> System:
+    return System(subproblem.elements.entries(), subproblem.free, subproblem.shift)
+
+
+def _is_finite(system: System, vector: Vector | np.ndarray) -> bool:
     """A failed member of a batch goes on calling, with whatever it has."""
     return all(np.isfinite(a.sum()) for a in (system.entries, system.shift, vector))
 
 
-def pattern_of(subproblem: Subproblem) -> Pattern:
-    return Pattern.of(subproblem.hessian, subproblem._movable)
-
-
-def system_of(subproblem: Subproblem) -> System:
-    return System(subproblem.hessian._entries(), subproblem.free, subproblem.shift)
-
-
-def assembly_memory(problem: Problem) -> int:
-    return _BYTES_PER_ENTRY * problem._partitioned(())._entry_count()
-
-
-def require_factor_fits(problem: Problem) -> None:
-    """Analyse now, while an error can still reach the user as itself."""
-    problem._require_entries("a factorization")
-    alternative = 'Use solver="pcg", or "auto".'
-    require_memory(assembly_memory(problem), "the element matrices in full", alternative)
-    pattern = Pattern.of_problem(problem)
-    if not holds_tracers(pattern):
-        with workspace(pattern) as space:
-            space.analysis._require_memory()
+def _solve_modified(workspace: Workspace, system: System, r: Vector) -> Vector:
+    """Only the first call for a system factors it."""
+    factor = workspace.factor(system, pivoting=True) if _is_finite(system, r) else None
+    return r if factor is None else xp.asarray(factor.solve_modified(np.asarray(r, float)))
 
 
 def _direct_step(
-    pattern: Pattern, system: System, gradient: np.ndarray, wanted: np.ndarray, cycle: np.ndarray
-) -> tuple[np.ndarray | float, int, int]:
+    workspace: Workspace, system: System, g: np.ndarray, if_indefinite: int, cycle: int
+) -> PyTree:
     """A step or a ray, which case it is, and the next place in the cycle."""
-    if not _is_finite(system, gradient):
-        return 0.0, _INDEFINITE, 0
-    g = gradient.astype(float)
-    with workspace(pattern) as space:
-        factor = space.factor(system, pivoting=wanted != Wanted.VERDICT)
-        if factor is None:
-            return 0.0, _INDEFINITE, 0
-        _, negative, zero = factor.inertia
-        if negative and wanted == Wanted.ONE_RAY:
-            place = int(cycle) if cycle < negative else 0
-            return factor.negative_curvature(place), _INDEFINITE, place + 1
-        if negative:
-            return factor.negative_curvature(range(negative)), _INDEFINITE, 0
-        if zero and (descent := factor._null_descent(g)) is not None:  # (5.10)
-            return descent, _UNBOUNDED, 0
-        return -factor.solve(g, refine=False), _SINGULAR if zero else _DEFINITE, 0
+    g, first, pivoting = np.asarray(g, float), np.int32(0), if_indefinite != IfIndefinite.NOTHING
+    factor = workspace.factor(system, pivoting) if _is_finite(system, g) else None
+    if factor is None:
+        return np.zeros_like(g), _INDEFINITE, first
+    _, negative, zero = factor.inertia
+    if negative and if_indefinite == IfIndefinite.ONE_DIRECTION:
+        place = np.int32(cycle if cycle < negative else 0)
+        return factor.negative_curvature([int(place)]), _INDEFINITE, place + 1
+    if negative:
+        return factor.negative_curvature(range(negative)), _INDEFINITE, first
+    if zero and (descent := factor.null_descent(g)) is not None:  # (5.10)
+        return descent, _UNBOUNDED, first
+    return -factor.solve(g), _SINGULAR if zero else _DEFINITE, first

@@ -2,46 +2,88 @@
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._counts import Counts
-from .._hessian import PartitionedHessian
-from .._problem import Problem, Scalar, Vector
+from .._kernels import flow
+from .._kernels.blocks import Scalar, Vector
+from .._kernels.flow import xp
+from .._kernels.pytrees import Choice, pytree, static
+from .._structure.hessian import Dimensions, Hessian, PartitionedHessian
+from .._structure.objective import Objective
+from .workspace import Remote, Workspace
 
-
-class Wanted(enum.IntEnum):
-    """What the caller will make of a matrix that is not positive definite."""
-
-    VERDICT = 0  # Nothing: it will change the matrix and ask again.
-    ONE_RAY = 1  # The report's step, along one direction of negative curvature.
-    WIDE_RAY = 2  # An escape from a saddle point, along all of them at once.
+Count = Array | int
 
 
-class Subproblem(eqx.Module):
+class Counts(NamedTuple):
+    """Work done. A solver fills in what applies to it, as in `Counts(cg_iterations=k)`."""
+
+    evaluations: Count = 0
+    gradients: Count = 0
+    cg_iterations: Count = 0
+    factorizations: Count = 0
+    positive_definite: Count = 0
+    negative_curvature: Count = 0
+    singular: Count = 0
+
+
+def tally(*counts: Counts) -> Counts:
+    """The sum. In a trace it is in 32-bit integers."""
+    whole: Callable[[Count], Count] = int if flow.is_direct() else jnp.int32
+    total: PyTree = Counts()
+    for each in counts or [Counts()]:
+        total = [a + whole(b) for a, b in zip(total, each, strict=True)]
+    return Counts(*total)
+
+
+class IfIndefinite(enum.IntEnum):
+    """What a factorization is to give for a matrix that is not positive definite."""
+
+    NOTHING = 0  # The caller will change the matrix and ask again.
+    ONE_DIRECTION = 1  # The report's step, along one direction of negative curvature.
+    ALL_DIRECTIONS = 2  # An escape from a saddle point, along all of them at once.
+
+
+@pytree
+class Context:
+    """What psjax's own solvers need besides the subproblem itself."""
+
+    workspace: Workspace | Remote
+    if_indefinite: Int[ArrayLike, ""]
+    sizes: Dimensions = static()
+
+
+@pytree
+class Subproblem:
     """Minimize gradientᵀs + ½ sᵀAs over the s that are zero outside `free`.
 
     A is `hessian` plus the diagonal matrix `shift`; `diagonal` is the diagonal of A. An iterative
     solver may stop once the residual's 2-norm is under `tolerance`. If `room` is not None, the
     caller will cut the step back to those lower and upper limits, so it may stop there too.
+
+    `elements` and `context` serve psjax's own solvers, and may change in any release.
     """
 
-    hessian: PartitionedHessian
+    elements: Hessian
     shift: Vector
     diagonal: Vector
     gradient: Vector
     free: Bool[Array, " n"]
     tolerance: Scalar
     room: tuple[Vector, Vector] | None
-    _movable: Bool[Array, " n"]
-    _wanted: Int[Array, ""]
+    context: Context
+
+    @property
+    def hessian(self) -> PartitionedHessian:
+        return PartitionedHessian(self.elements)
 
     def matvec(self, v: Vector) -> Vector:
         """A v on the free variables, for a v that is zero on the others."""
-        return jnp.where(self.free, self.hessian._times(v) + self.shift * v, 0)
+        return xp.where(self.free, self.elements.times(v) + self.shift * v, 0)
 
 
 class Direction(NamedTuple):
@@ -52,12 +94,12 @@ class Direction(NamedTuple):
     """
 
     step: Vector
-    convex: Any = True
-    ray: Any = 0.0
+    convex: Bool[ArrayLike, ""] = True
+    ray: Float[ArrayLike, "*n"] = 0.0
     counts: Counts = Counts()
 
 
-class Solver(eqx.Module):
+class Solver(Choice):
     """A subproblem solver. Its methods are traced by JAX; what it must remember is its memory."""
 
     def init(self, hessian: PartitionedHessian) -> PyTree:
@@ -72,12 +114,12 @@ class Solver(eqx.Module):
         """A sentence for `result.stats.solver`."""
         return f"{type(self).__name__}, as asked."
 
-    def _suited_to(self, problem: Problem) -> "Solver":
-        """The solver to run on this problem, or an error. Called on the host, before tracing."""
+    def suited_to(self, objective: Objective) -> "Solver":
+        """The solver to run on this problem, or an error. It is not part of the interface."""
         return self
 
 
 def longest_step(direction: Vector, lower: Vector, upper: Vector) -> Scalar:
     """The largest α for which α·direction is within limits that contain zero."""
-    limit = jnp.where(direction > 0, upper, lower)
-    return jnp.maximum(jnp.where(direction != 0, limit / direction, jnp.inf).min(), 0)
+    limit = xp.where(direction > 0, upper, lower)
+    return xp.maximum(xp.where(direction != 0, limit / direction, xp.inf).min(), 0)

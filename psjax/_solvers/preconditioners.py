@@ -2,27 +2,29 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
-import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 
-from .._problem import Problem, Vector
+from .._kernels.blocks import Vector
+from .._kernels.flow import xp
+from .._kernels.pytrees import Choice
+from .._structure.objective import Objective
 from .interface import Subproblem
 
 
-class Preconditioner(eqx.Module):
+class Preconditioner(Choice):
     """A positive definite approximation M of a subproblem's matrix."""
+
+    # Whether `prepare` factors the whole matrix on the host. It is not part of the interface.
+    factors_on_host: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, subproblem: Subproblem) -> Callable[[Vector], Vector]:
         """The function r ↦ M⁻¹r. What it returns outside the free variables is ignored."""
 
-    def _check(self, problem: Problem) -> None:
-        """Raise if it cannot serve this problem. Called on the host, before tracing."""
-
-    def _factorizations(self) -> int:
-        """How many of the whole matrix each `prepare` makes."""
-        return 0
+    def check_suited_to(self, objective: Objective) -> None:
+        """Raise if it cannot serve this problem. It is not part of the interface."""
 
 
 class Diagonal(Preconditioner):
@@ -35,4 +37,4 @@ class Diagonal(Preconditioner):
 
 def positive_diagonal(subproblem: Subproblem) -> Vector:
     size = abs(subproblem.diagonal)
-    return jnp.where(subproblem.free & (size > jnp.finfo(size.dtype).tiny), size, 1)
+    return xp.where(subproblem.free & (size > np.finfo(size.dtype).tiny), size, 1)

@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs import checked_shape
-from .._memory import require_memory
-from .._problem import Problem
+from .._api.inputs import checked_shape
+from .._api.problem import Problem
+from .._system.memory import require_memory
 from . import _chains, _grids, _scattered
 from ._definition import Definition
 from ._sizes import Sizes

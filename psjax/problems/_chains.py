@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .._elements import ElementGroup
-from .._problem import Problem, Scalar
+from .._api.groups import ElementGroup
+from .._api.problem import Problem
+from .._kernels.blocks import Scalar
 from ._definition import Definition, Variables, repeated
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._problem import Problem
+from .._api.problem import Problem
 
 # A problem followed by its starts, which may still lie outside the bounds.
 Definition = tuple[Problem, *tuple[np.ndarray, ...]]

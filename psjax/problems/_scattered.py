@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .._elements import ElementGroup
-from .._problem import Problem, Scalar
+from .._api.groups import ElementGroup
+from .._api.problem import Problem
+from .._kernels.blocks import Scalar
 from ._definition import Definition, Variables, repeated
 
 # The generator g ← 16807 g mod (2³¹ − 1), from g = 1, stands for the Harwell library's FA04.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from .. import problems as built_in
-from .._problem import Problem
+from .._api.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._method import compose
-from .._minimize import minimize
-from .._problem import Problem
+from .._api.choices import look_up
+from .._api.minimize import minimize
+from .._api.problem import Problem
 from ._cases import listed
 from ._records import Outcome
 
@@ -65,7 +65,7 @@ class Method(Contender):
         valid = [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
         if unknown := [name for name in options if name not in valid]:
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(valid)}")
-        compose(**{k: v for k, v in options.items() if k in ("hessian", "solver", "preset")})
+        look_up(**{k: v for k, v in options.items() if k in ("hessian", "solver", "preset")})
 
     def solve(self, problem: Problem, x0: Float[np.ndarray, "*shape"], limits: Limits) -> Outcome:
         options: dict[str, Any] = {"progress": False, **vars(limits), **self.options}

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from .._system.files import replacing
 from ._records import Run, Trace
 
 # Every row holds it. It changes when a column changes meaning, not when one is added.
@@ -27,13 +28,13 @@ _THOUSANDS = re.compile(r"\d+[.,]\d{3}")
 def write(runs: Iterable[Run], path: Path) -> None:
     """Replace the file in one step, so that no interruption leaves half a row."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.DictWriter(file, _COLUMNS)
-        writer.writeheader()
-        for run in runs:
-            writer.writerow({"format": FORMAT} | {c: _cell(c, getattr(run, c)) for c in _TYPES})
-    partial.replace(path)
+    text = io.StringIO(newline="")
+    writer = csv.DictWriter(text, _COLUMNS)
+    writer.writeheader()
+    for run in runs:
+        writer.writerow({"format": FORMAT} | {c: _cell(c, getattr(run, c)) for c in _TYPES})
+    with replacing(path) as file:
+        file.write(text.getvalue().encode("utf-8", errors="backslashreplace"))
 
 
 def read(path: Path, *, to_rewrite: bool = False) -> list[Run]:

@@ -9,11 +9,10 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from .._problem import Problem
+from .._api.problem import Problem
+from .._kernels.compiler import compiled
 from ._contenders import Contender, Limits
 from ._records import Outcome
-
-_value_and_grad = jax.jit(Problem.value_and_grad)
 
 
 class LBFGSB(Contender):
@@ -64,7 +63,7 @@ class _Watch:
         self._problem, self._limits = jax.device_put(problem), limits
         self._lower, self._upper = np.ravel(problem.lower), np.ravel(problem.upper)
         started = time.perf_counter()
-        self._compiled = _value_and_grad.lower(self._problem, x0).compile()
+        self._compiled = compiled(lambda p, x: p.value_and_grad(x), (self._problem, x0))
         self._started = time.perf_counter()
         self.compile_seconds = self._started - started
         self.evaluations = 0

@@ -10,11 +10,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from .. import _inputs
-from .._problem import Problem
+from .._api import inputs
+from .._api.problem import Problem
 from . import _csv, _machine
 from ._cases import Case, listed
 from ._contenders import Contender, Limits
@@ -24,9 +23,6 @@ from ._results import Results
 
 # Enough for a smooth curve, and well within a spreadsheet's 32,767 characters to a cell.
 _TRACE_POINTS = 120
-
-# JAX keeps every compiled solver, and a few hundred of them exhaust a process's memory maps.
-_RUNS_BETWEEN_CLEARING = 50
 
 
 def run(
@@ -64,8 +60,6 @@ def run(
     with progress_bar(len(pending), progress) as show:
         for done, (case, method) in enumerate(pending):
             show(done, f"{_key(case)}: {printable(method.label)}")
-            if done and done % _RUNS_BETWEEN_CLEARING == 0:
-                jax.clear_caches()
             if built is None or built.case is not case:
                 built = _Built(case)
             outcome = _attempt(built, method, limits, repeats)
@@ -107,7 +101,7 @@ class _Built:
             started = time.perf_counter()
             problem, x0 = self.case.build()
             self.seconds = time.perf_counter() - started
-            x0 = _inputs.checked_point(x0, problem.shape, "x0").reshape(problem.shape)
+            x0 = inputs.checked_point(x0, problem.shape, "x0").reshape(problem.shape)
             self._pair = problem, np.clip(x0.astype(float), problem.lower, problem.upper)
         return self._pair[0], self._pair[1].copy()
 

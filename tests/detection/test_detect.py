@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plain_functions import FUNCTIONS
+from support.plain_functions import FUNCTIONS
 
 import psjax
 from psjax import Problem, StructureWarning
@@ -158,8 +158,12 @@ def test_small_elements_with_the_functions_derivatives(name):
     rng = np.random.default_rng(1)
     problem = Problem.from_function(f, rng.normal(size=shape))
     assert len(problem.groups) <= groups, problem
-    assert max(u.elemental for u in problem._incidences) <= variables, problem
-    assert max(u.internal for u in problem._incidences) <= internal, problem
+    assert max(u.elemental for u in (group._incidence for group in problem.groups)) <= variables, (
+        problem
+    )
+    assert max(u.internal for u in (group._incidence for group in problem.groups)) <= internal, (
+        problem
+    )
     assert_same_derivatives(problem, f, rng.normal(size=shape))
 
 

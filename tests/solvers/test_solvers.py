@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import convex, derivatives, draw, wavy
 
 import psjax
-from psjax._method import compose
-from psjax._solvers import callback
-from psjax._solvers.interface import Subproblem, Wanted
-from psjax._tracing import Packed
+from psjax._api.choices import look_up
+from psjax._api.problem import objective_of
+from psjax._kernels import callback, flow
+from psjax._kernels.pytrees import pack
+from psjax._solvers.interface import Context, IfIndefinite, Subproblem
+from psjax._solvers.workspace import Pattern, Remote, Workspace
 
 SOLVERS = ["cg", "pcg", "multifrontal", "auto", "pcg-band", "pcg-factor"]
 
@@ -21,41 +25,57 @@ def _solve(solver, subproblem, memory):
     return solver.unpack().solve(subproblem, memory)
 
 
-def solve(name, subproblem, memory=None):
-    solver = compose(solver=name).solver
+def solve(name, subproblem, memory=None, direct=False):
+    solver = look_up(solver=name)[1]
     memory = solver.init(subproblem.hessian) if memory is None else memory
-    return _solve(Packed(solver), subproblem, memory)
+    if not direct:
+        return _solve(pack(solver), subproblem, memory)
+    workspace = Workspace(subproblem.context.workspace.pattern)
+    context = dataclasses.replace(subproblem.context, workspace=workspace)
+    with flow.running(direct=True):
+        return solver.solve(
+            dataclasses.replace(subproblem, context=context), jax.device_get(memory)
+        )
 
 
-def subproblem_of(seed, fn, wanted=Wanted.ONE_RAY, shift=0.01):
+both_ways = pytest.mark.parametrize("direct", [False, True], ids=["traced", "direct"])
+
+
+def subproblem_of(seed, fn, wanted=IfIndefinite.ONE_DIRECTION, shift=0.01):
     """A subproblem, and its matrix and gradient on the free variables."""
     problem, f, x = draw(seed, "shared transform", fn=fn, width=2, nodes=12)
     rng = np.random.default_rng(seed)
     free, shift = rng.random(x.size) < 0.8, np.full(x.size, shift)
     dense = derivatives(f, x)[2] + np.diag(shift)
     g = np.where(free, rng.normal(size=x.size), 0)
-    movable, wanted = np.ones(x.size, bool), np.int32(wanted)
-    fields = shift, np.diag(dense), g, free, np.float64(1e-12), None, movable, wanted
-    return Subproblem(problem.hessian(x), *fields), dense[np.ix_(free, free)], g[free]
+    objective = objective_of(problem, np.dtype(float))
+    context = Context(Remote(Pattern.of(objective)), np.int32(wanted), objective.sizes)
+    fields = shift, np.diag(dense), g, free, np.float64(1e-12), None, context
+    return Subproblem(problem.hessian(x)._hessian, *fields), dense[np.ix_(free, free)], g[free]
 
 
+@both_ways
 @pytest.mark.parametrize("name", SOLVERS)
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6))
-def test_a_convex_subproblem_gives_the_newton_step(x64, name, seed):
+def test_a_convex_subproblem_gives_the_newton_step(x64, direct, name, seed):
     subproblem, dense, g = subproblem_of(seed, convex)
-    direction, _ = solve(name, subproblem)
+    direction, _ = solve(name, subproblem, direct=direct)
     assert direction.convex
     assert_allclose(direction.step[subproblem.free], -np.linalg.solve(dense, g), atol=1e-9)
     assert not direction.step[~subproblem.free].any()
 
 
+@both_ways
 @pytest.mark.parametrize("name", SOLVERS)
 @settings(max_examples=15)
-@given(seed=st.integers(0, 10**6), wanted=st.sampled_from([Wanted.ONE_RAY, Wanted.WIDE_RAY]))
-def test_an_indefinite_subproblem_gives_a_ray(x64, name, seed, wanted):
+@given(
+    seed=st.integers(0, 10**6),
+    wanted=st.sampled_from([IfIndefinite.ONE_DIRECTION, IfIndefinite.ALL_DIRECTIONS]),
+)
+def test_an_indefinite_subproblem_gives_a_ray(x64, direct, name, seed, wanted):
     subproblem, dense, _ = subproblem_of(seed, wavy, wanted, shift=-0.6)
-    direction, _ = solve(name, subproblem)
+    direction, _ = solve(name, subproblem, direct=direct)
     ray = np.asarray(direction.ray)[subproblem.free]
     assert np.linalg.eigvalsh(dense)[0] < 0
     assert not direction.convex
@@ -84,7 +104,9 @@ def test_callbacks_keep_every_bit(x64, monkeypatch, in_place):
         return v / 3 * keep, v[1], len(v)
 
     def call(v):
-        return callback.on_host(third, (v, v[0], jnp.int32(0)), v + 0, v > 0)
+        return callback.on_host(
+            third, jax.eval_shape(lambda: (v, v[0], jnp.int32(0))), v + 0, v > 0
+        )
 
     vector, scalar, count = jax.jit(call)(x)
     assert_array_equal(vector, x / 3)

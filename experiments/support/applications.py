@@ -1,0 +1,168 @@
+"""Problems of other kinds than the built-in ones, on which the default method is checked too."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.spatial.transform import Rotation
+
+import psjax
+from psjax import ElementGroup, Problem
+
+Instance = tuple[Problem, np.ndarray]
+
+
+def _triangles(rows: int, columns: int) -> np.ndarray:
+    nodes = np.arange(rows * columns).reshape(rows, columns)
+    cells = np.lib.stride_tricks.sliding_window_view(nodes, (2, 2)).reshape(-1, 4)
+    return cells[:, [0, 2, 1, 3, 1, 2]].reshape(-1, 3)
+
+
+def _tetrahedra(shape: tuple[int, int, int]) -> np.ndarray:
+    nodes = np.arange(np.prod(shape)).reshape(shape)
+    cubes = np.lib.stride_tricks.sliding_window_view(nodes, (2, 2, 2)).reshape(-1, 8)
+    paths = [[0, a, a + b, 7] for a in (1, 2, 4) for b in (1, 2, 4) if a != b]
+    return cubes[:, np.ravel(paths)].reshape(-1, 4)
+
+
+def _neo_hooke(f: Array, volume: Array) -> Array:
+    """NaN for an inverted element."""
+    log_j = jnp.log(jnp.linalg.det(f))
+    return volume * (jnp.sum(f**2) / 2 - len(f) / 2 - log_j + 2 * log_j**2)
+
+
+def _weight(x: Array, load: Array) -> Array:
+    return load * x[0, -1]
+
+
+def _cantilever(rest: np.ndarray, simplices: np.ndarray, gravity: float, floor: float) -> Instance:
+    """A beam clamped at one end, which sags onto a floor."""
+    corners = np.concatenate([rest[simplices], np.ones((*simplices.shape, 1))], axis=2)
+    volumes = abs(np.linalg.det(corners)) / np.prod(range(1, rest.shape[1] + 1))
+    groups = [
+        ElementGroup(
+            _neo_hooke, simplices, params=volumes, transform=np.linalg.inv(corners)[:, :-1]
+        ),
+        ElementGroup(
+            _weight, np.arange(len(rest))[:, None], args=gravity * volumes.sum() / len(rest)
+        ),
+    ]
+    clamped, lower = rest[:, :1] == 0, np.full(rest.shape, -np.inf)
+    lower[:, -1] = floor
+    return Problem(
+        groups, rest.shape, np.where(clamped, rest, lower), np.where(clamped, rest, np.inf)
+    ), rest
+
+
+def beam(rows: int = 60) -> Instance:
+    rest = np.indices((4 * rows, rows)).reshape(2, -1).T / rows
+    return _cantilever(rest, _triangles(4 * rows, rows), gravity=0.05, floor=-2.0)
+
+
+def block(rows: int = 12) -> Instance:
+    shape = 4 * rows, rows, rows
+    return _cantilever(np.indices(shape).reshape(3, -1).T / rows, _tetrahedra(shape), 0.05, -2.0)
+
+
+def _variation(y: Array) -> Array:
+    return 0.15 * jnp.sqrt(jnp.sum(y**2) + 1e-4)
+
+
+def _fidelity(x: Array, observed: Array) -> Array:
+    return (x[0] - observed) ** 2 / 2
+
+
+def denoising(side: int = 256) -> Instance:
+    """Smoothed total variation, with pixels in [0, 1]."""
+    s, t = np.indices((side, side)) / side
+    clean = 1.0 * (np.hypot(s - 0.4, t - 0.4) < 0.25) + 0.5 * ((s > 0.7) & (t > 0.3))
+    noisy = (clean + 0.2 * np.random.default_rng(0).normal(size=clean.shape)).ravel()
+    groups = [
+        ElementGroup(_variation, _triangles(side, side)[::2], transform=[[-1, 1, 0], [-1, 0, 1]]),
+        ElementGroup(_fidelity, np.arange(side**2)[:, None], params=noisy),
+    ]
+    return Problem(groups, side**2, 0, 1), noisy
+
+
+def _diffusion(y: Array) -> Array:
+    return jnp.sum(y**2) / 4
+
+
+def _wells(x: Array, weight: Array) -> Array:
+    return weight * (1 - x[0] ** 2) ** 2
+
+
+def _combustion(x: Array, weight: Array) -> Array:
+    return -weight * jnp.exp(x[0])
+
+
+def _reacting(side: int, reaction: ElementGroup, rim_values: np.ndarray | float) -> Problem:
+    s, t = np.indices((side, side)).reshape(2, -1)
+    rim = (np.minimum(s, t) == 0) | (np.maximum(s, t) == side - 1)
+    diffusion = ElementGroup(_diffusion, _triangles(side, side), transform=[[-1, 1, 0], [-1, 0, 1]])
+    return Problem(
+        [diffusion, reaction],
+        side**2,
+        np.where(rim, rim_values, -np.inf),
+        np.where(rim, rim_values, np.inf),
+    )
+
+
+def allen_cahn(side: int = 200) -> Instance:
+    """Two phases that separate from noise, with an interface that must then straighten."""
+    wells = ElementGroup(_wells, np.arange(side**2)[:, None], args=200 / side**2)
+    halves = np.repeat(np.sign(np.arange(side) - side / 2 + 0.5), side)
+    return _reacting(side, wells, halves), 0.1 * np.random.default_rng(0).normal(size=side**2)
+
+
+def bratu(side: int = 300) -> Instance:
+    heat = ElementGroup(_combustion, np.arange(side**2)[:, None], args=6 / (side - 1) ** 2)
+    return _reacting(side, heat, 0), np.zeros(side**2)
+
+
+def _rotated(w: Array, point: Array) -> Array:
+    """By Rodrigues's formula."""
+    angle = jnp.sqrt(w @ w + 1e-12)
+    axis, cosine = w / angle, jnp.cos(angle)
+    along = (1 - cosine) * (axis @ point) * axis
+    return cosine * point + jnp.sin(angle) * jnp.cross(axis, point) + along
+
+
+def _pixel(camera: Array, point: Array) -> Array:
+    seen = _rotated(camera[:3], point) + camera[3:6]
+    p = -seen[:2] / seen[2]
+    return camera[6] * (1 + camera[7] * (p @ p) + camera[8] * (p @ p) ** 2) * p
+
+
+def _reprojection(y: Array, pixel: Array) -> Array:
+    return jnp.sum((_pixel(y[:9], y[9:]) - pixel) ** 2) / 2
+
+
+def cameras(count: int = 12, points: int = 3000) -> Instance:
+    """A bundle adjustment with four views of each point: elements of 12 variables."""
+    rng = np.random.default_rng(0)
+    poses = [0, 0, 0, 0, 0, -5, 1, 0, 0] + rng.normal(size=(count, 9)) * np.repeat(
+        [0.5, 0.5, 0.01], 3
+    )
+    places = rng.uniform(-1, 1, (points, 3))
+    camera, point = rng.random((points, count)).argsort()[:, :4].ravel(), np.arange(4 * points) // 4
+    seen = Rotation.from_rotvec(poses[camera, :3]).apply(places[point]) + poses[camera, 3:6]
+    pixels = -seen[:, :2] / seen[:, 2:] + 1e-3 * rng.normal(size=(len(seen), 2))
+    indices = np.c_[
+        9 * camera[:, None] + np.arange(9), 9 * count + 3 * point[:, None] + np.arange(3)
+    ]
+    truth = np.r_[poses.ravel(), places.ravel()]
+    views = ElementGroup(_reprojection, indices, params=pixels)
+    return Problem([views], len(truth)), truth + 1e-3 * rng.normal(size=len(truth))
+
+
+APPLICATIONS = {
+    each.__name__: each for each in (beam, block, denoising, allen_cahn, bratu, cameras)
+}
+
+
+def build(name: str) -> tuple[Problem, np.ndarray, float | None]:
+    """One of these or a large built-in problem, with its start and its minimum if that is known."""
+    if name in APPLICATIONS:
+        return *APPLICATIONS[name](), None
+    case = psjax.problems.load(name, psjax.problems.LARGE[name])
+    return case.problem, case.x0, case.minimum

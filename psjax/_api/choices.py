@@ -1,0 +1,94 @@
+"""From the names that a user types to the objects that make up a method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from .._iteration.damping import ElementDamping
+from .._iteration.step import Algorithm
+from .._iteration.strategy import Strategy
+from .._iteration.trust_region import TrustRegion
+from .._kernels.pytrees import is_extension
+from .._models import updates
+from .._models.models import Exact, FiniteDifference, HessianModel, HessianModels
+from .._solvers.auto import Auto
+from .._solvers.band import Band
+from .._solvers.cg import ConjugateGradient
+from .._solvers.compiled import Compiled
+from .._solvers.direct import ModifiedFactor, Multifrontal
+from .._solvers.interface import Solver
+from .._solvers.preconditioners import Diagonal
+from .._structure.objective import Objective
+
+T = TypeVar("T")
+
+MODELS: dict[str, Callable[[], HessianModel]] = {
+    "exact": Exact,
+    "bfgs": updates.BFGS,
+    "sr1": updates.SR1,
+    "dfp": updates.DFP,
+    "psb": updates.PSB,
+    "damped-bfgs": updates.DampedBFGS,
+    "hybrid": updates.Hybrid,
+    "finite-difference": FiniteDifference,
+}
+SOLVERS: dict[str, Callable[[], Solver]] = {
+    "auto": Auto,
+    "cg": ConjugateGradient,
+    "pcg": lambda: ConjugateGradient(Diagonal()),
+    "multifrontal": Multifrontal,
+    "pcg-band": lambda: ConjugateGradient(Band()),
+    "pcg-factor": lambda: ConjugateGradient(ModifiedFactor()),
+}
+PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}
+
+
+def look_up(
+    hessian: Any = "exact", solver: Any = "auto", preset: Any = None, names: list[str] | None = None
+) -> tuple[list[HessianModel], Solver, Strategy]:
+    """The object for each choice. `names` are those of the groups, if there is a problem yet."""
+    strategy = ElementDamping() if preset is None else _look_up("preset", preset, PRESETS, Strategy)
+    solver = _look_up("solver", solver, SOLVERS, Solver)
+    models = [
+        _look_up("hessian", each, MODELS, HessianModel) for each in _per_group(hessian, names)
+    ]
+    return models, solver, strategy
+
+
+def fitted(
+    objective: Objective, models: Sequence[HessianModel], solver: Solver, strategy: Strategy
+) -> Algorithm:
+    """The choices as they will run on this problem, or an error if one of them cannot."""
+    strategy.check_suited_to(objective)
+    pairs = zip(models, objective.groups, strict=True)
+    models = [Exact() if group.functions.products_only else model for model, group in pairs]
+    solver = solver.suited_to(objective)
+    solver = Compiled(solver) if is_extension(solver) else solver
+    return Algorithm(HessianModels.of(models, objective, strategy.scales_updates), solver, strategy)
+
+
+def _per_group(hessian: Any, names: list[str] | None) -> list[Any]:
+    if isinstance(hessian, Mapping):
+        if names is None:
+            return list(hessian.values())
+        if unknown := [name for name in hessian if name not in names]:
+            raise ValueError(f"hessian names {unknown[0]!r}, but the groups are {names}")
+        return [hessian.get(name, "exact") for name in names]
+    if isinstance(hessian, list | tuple):
+        if names is not None and len(hessian) != len(names):
+            raise ValueError(f"hessian lists {len(hessian)} models for {len(names)} groups")
+        return list(hessian)
+    return [hessian] * (1 if names is None else len(names))
+
+
+def _look_up(option: str, choice: Any, named: dict[str, Callable[[], T]], kind: type[T]) -> T:
+    if isinstance(choice, kind):
+        return choice
+    if isinstance(choice, str) and choice.lower() in named:
+        return named[choice.lower()]()
+    valid = ", ".join(map(repr, named))
+    if isinstance(choice, str):
+        raise ValueError(f"unknown {option} {choice!r}; choose from {valid}")
+    if isinstance(choice, type) and issubclass(choice, kind):
+        raise TypeError(f"{option} must be an object, not a class: write {choice.__name__}()")
+    base = "TrustRegion" if kind is Strategy else kind.__name__
+    raise TypeError(f"{option} must be one of {valid}, or a psjax.{base} object, not {choice!r}")

@@ -1,0 +1,229 @@
+"""`minimize`: options are checked here, and a driver is chosen."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._drivers.checkpoint import Checkpoint
+from .._drivers.direct_run import DirectRun, Options, Stopwatch
+from .._drivers.progress import progress_line
+from .._drivers.traced_run import solve_in_trace
+from .._iteration.status import INVALID_START, Status
+from .._iteration.step import Algorithm, State
+from .._kernels import flow
+from .._kernels.blocks import Matrices
+from .._kernels.tracing import holds_tracers, precision_of_call, to_host
+from .._structure.hessian import PartitionedHessian, matrices_of
+from .._structure.objective import Objective
+from . import choices, inputs
+from .problem import Problem, element_label, hessian_of, objective_of
+from .result import Result, result_of
+
+# The element matrices exist this many times over: old and new, damped, and a product's share.
+_COPIES_OF_MATRICES = 4
+
+
+class Snapshot(NamedTuple):
+    """What a callback sees after each iteration."""
+
+    x: np.ndarray
+    fun: float
+    jac: np.ndarray
+    projected_gradient: float
+    nit: int
+    nfev: int
+
+
+def minimize(
+    problem: Problem,
+    x0: Any,
+    *,
+    hessian: Any = "exact",
+    solver: Any = "auto",
+    preset: Any = None,
+    gtol: float = 1e-6,
+    max_iterations: int = 10_000,
+    time_limit: float | None = None,
+    callback: Callable[[Snapshot], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 30.0,
+    **unknown: Any,
+) -> Result:
+    """Minimize a partially separable function under its bounds.
+
+    Args:
+        problem: The function and its bounds.
+        x0: The start, which is projected onto the bounds; or the `Result` of a nearby problem,
+            whose point and quasi-Newton matrices are then the start.
+        hessian: `"exact"`, `"bfgs"`, `"sr1"`, `"dfp"`, `"psb"`, `"damped-bfgs"`, `"hybrid"`,
+            `"finite-difference"` or a `HessianModel`; or a list with one for each group, or a dict
+            by group name, in which the groups left out are exact.
+        solver: `"auto"`, `"cg"`, `"pcg"`, `"multifrontal"`, `"pcg-band"`, `"pcg-factor"` or a
+            `Solver`.
+        preset: None for the best method that we know, `"sbmin"` for the 1988 report's, or a
+            `TrustRegion` for the report's with other constants.
+        gtol: The run has converged when the 2-norm of the projected gradient is at most this.
+        max_iterations: The most iterations to take.
+        time_limit: Seconds, not counting compilation. It is checked between iterations.
+        callback: Called after each iteration with an object that has `x`, `fun`, `jac`,
+            `projected_gradient` and `nit`. A true return value stops the run.
+        progress: Whether to report on stderr. By default, long runs do so on a terminal.
+        checkpoint: A file to which the run is saved as it goes and when it ends. If the file
+            exists, the run resumes from it.
+        checkpoint_every: Seconds between saves.
+
+    Returns:
+        A `Result`, also when the run did not converge. Inside `jit`, `vmap` or `grad` it holds
+        JAX arrays in the precision of `x0`, and its `x` and `fun` can be differentiated.
+    """
+    watch = Stopwatch()
+    if unknown:
+        valid = ", ".join(minimize.__kwdefaults__ or ())
+        raise TypeError(f"unknown option {next(iter(unknown))!r}; the options are {valid}")
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a psjax.Problem, not {type(problem).__name__}. "
+            "For a plain function, use Problem.from_function(f, x0)."
+        )
+    _check_numbers(gtol=gtol, max_iterations=max_iterations, checkpoint_every=checkpoint_every)
+    _check_numbers(time_limit=0 if time_limit is None else time_limit)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r}")
+    if not holds_tracers(max_iterations):
+        max_iterations = math.floor(min(max_iterations, 2**31 - 1))
+    x = _checked_start(problem, x0.x if isinstance(x0, Result) else x0)
+    chosen = choices.look_up(hessian, solver, preset, [group.name for group in problem.groups])
+
+    with precision_of_call(x, problem, gtol, max_iterations) as precision:
+        objective = objective_of(problem, precision)
+        objective.require_memory_for_matrices(_COPIES_OF_MATRICES)
+        algorithm = choices.fitted(objective, *chosen)
+        warm = _warm_matrices(objective, algorithm, x0)
+        if not flow.is_direct():
+            _refuse_in_trace(time_limit=time_limit, callback=callback, checkpoint=checkpoint)
+            _refuse_in_trace(progress=progress or None)
+            state = solve_in_trace(objective, algorithm, gtol, max_iterations, x, warm, precision)
+            updated = PartitionedHessian(objective.hessian(state.matrices))
+            result = result_of(problem, state)
+            return (
+                result if algorithm.models.exact else dataclasses.replace(result, hessian=updated)
+            )
+
+    x, file = np.asarray(x, float), None
+    if checkpoint is not None:
+        if objective.is_sharded:
+            raise ValueError(
+                "a sharded problem cannot be checkpointed; restart it from a result instead"
+            )
+        file = Checkpoint(checkpoint, _data_of(problem), algorithm, gtol, x, checkpoint_every)
+    watcher = callback and (lambda state: callback(_snapshot(problem, state)))
+    options = Options(max_iterations, time_limit, watcher, file)
+    with jax.enable_x64(True), progress_line(progress) as show:
+        show("compiling")
+        run = DirectRun(objective, algorithm, gtol, options, watch)
+        run.start(x, warm)
+        if run.state.status == INVALID_START:
+            raise ValueError(_what_is_not_finite(problem, run.state))
+        return _direct_result(problem, algorithm, run, run.iterate(show), watch)
+
+
+def _check_numbers(**options: Any) -> None:
+    for name, value in options.items():
+        if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+            raise TypeError(f"{name} must be a number, not {value!r}")
+        if not holds_tracers(value) and not float(value) >= 0:
+            raise ValueError(f"{name} must be zero or more, not {value!r}")
+
+
+def _refuse_in_trace(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} cannot work inside jit, vmap or grad, where the whole solve is one "
+                "compiled loop. Leave it out, or call minimize outside the transformation."
+            )
+
+
+def _checked_start(problem: Problem, x0: Any) -> Any:
+    x = inputs.checked_point(x0, problem.shape, "x0")
+    if isinstance(x, np.ndarray) and not np.isfinite(x).all():
+        place = np.argwhere(~np.isfinite(x.reshape(problem.shape)))[0].tolist()
+        raise ValueError(f"x0{place} is {x.reshape(problem.shape)[tuple(place)]}")
+    return x
+
+
+def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[Matrices | None]:
+    """A previous result's matrices, for the groups that update theirs and have kept their size."""
+    previous = matrices_of(x0.hessian) if isinstance(x0, Result) and x0.hessian is not None else ()
+    if len(previous) != len(objective.groups):
+        return [None] * len(objective.groups)
+    groups = zip(previous, algorithm.models.packed.unpack(), objective.incidences, strict=True)
+    return [
+        old if not model.exact and np.shape(old) == (u.internal, u.internal, u.count) else None
+        for old, model, u in groups
+    ]
+
+
+def _data_of(problem: Problem) -> list[ArrayLike]:
+    data = [problem.shape, problem.lower, problem.upper]
+    for group in problem.groups:
+        leaves = jax.tree.leaves((group.indices, group.transform, group.params, group.args))
+        data += [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
+    return data
+
+
+def _snapshot(problem: Problem, state: State) -> Snapshot:
+    point, row = state.point, state.latest
+    x, jac = (_plain(v)[: problem.size].reshape(problem.shape) for v in (point.x, point.gradient))
+    return Snapshot(
+        x, float(row.fun), jac, float(row.projected_gradient), int(row.nit), int(row.nfev)
+    )
+
+
+def _direct_result(
+    problem: Problem, algorithm: Algorithm, run: DirectRun, status: Status, watch: Stopwatch
+) -> Result:
+    state = jax.tree.map(to_host, run.state._replace(status=np.int32(status)))
+    suspect = algorithm.strategy.suspect(state.control) if status == Status.STALLED else None
+    where = suspect and element_label(problem, *suspect, state.point.x)
+    result = result_of(problem, state, f" The model is worst for {where}." if where else "")
+    result, factor = jax.tree.map(_plain, result), run.workspace.latest
+    fill_ratio, solver = (
+        factor.fill_ratio if factor else np.nan,
+        algorithm.solver.describe(state.memory),
+    )
+    phases, solve = run.workspace.seconds, watch.solving
+    seconds = {"compile": watch.compiling, **phases}
+    seconds |= {"iteration": max(solve - sum(phases.values()), 0.0), "solve": solve}
+    return dataclasses.replace(
+        result,
+        status=status,
+        stats=dataclasses.replace(
+            result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver
+        ),
+        hessian=hessian_of(problem, state.matrices),
+        history=run.history.view(np.recarray),
+    )
+
+
+def _plain(leaf: Array) -> Any:
+    array = to_host(leaf)
+    return np.array(array) if array.ndim else array.item()
+
+
+def _what_is_not_finite(problem: Problem, state: State) -> str:
+    point = jax.tree.map(to_host, state.point)
+    for what, arrays in (("value", point.values), ("gradient", point.gradients)):
+        for group, array in enumerate(arrays):
+            if len(bad := np.flatnonzero(~np.isfinite(np.atleast_2d(array)).all(axis=0))):
+                found, where = array[..., bad[0]], element_label(problem, group, bad[0], point.x)
+                return f"at the start, the {what} is {found} in {where}"
+    return "at the start, the sum of the elements overflows"

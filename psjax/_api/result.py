@@ -1,0 +1,103 @@
+"""What `minimize` returns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._iteration.status import CONVERGED, MESSAGES, Status
+from .._iteration.step import State
+from .._kernels.tracing import holds_tracers
+from .._structure.hessian import PartitionedHessian
+from .problem import Problem
+
+# A NumPy array or a Python number after a direct call, and a JAX array inside a transformation.
+Field = Any
+
+
+class _Record(eqx.Module):
+    """Fields can be read as items too, as in SciPy's results."""
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.keys():
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys()
+
+    def keys(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+
+
+class Stats(_Record):
+    """The work of a run. The last three fields are filled in by direct calls only."""
+
+    cg_iterations: Field
+    factorizations: Field
+    positive_definite: Field
+    negative_curvature: Field
+    singular: Field
+    fill_ratio: Field = None
+    seconds: dict[str, float] | None = None
+    solver: str = eqx.field(static=True, default="")
+
+
+class Result(_Record):
+    """The last accepted point of a run, and how the run went.
+
+    It is a pytree. Inside a JAX transformation its fields are JAX arrays and it has no history.
+    """
+
+    x: Field
+    fun: Field
+    jac: Field
+    projected_gradient: Field
+    success: Field
+    status: Field
+    nit: Field
+    nfev: Field
+    njev: Field
+    stats: Stats
+    hessian: PartitionedHessian | None = None
+    history: Any = None
+    _remark: str = eqx.field(static=True, default="")
+
+    @property
+    def message(self) -> Any:
+        """What `status` means and what to try next: a sentence, or an array of them for a batch."""
+        if holds_tracers(self.status):
+            raise TypeError(
+                "a traced result has no message yet; read it outside the transformation"
+            )
+        sentences = np.array([MESSAGES[status] + self._remark for status in Status], dtype=object)
+        return sentences[np.asarray(self.status)]
+
+    def keys(self) -> list[str]:
+        return [*super().keys(), "message"]
+
+    def __repr__(self) -> str:
+        names = ["success", "status", "fun", "projected_gradient", "x", "nit", "nfev", "njev"]
+        names = names if holds_tracers(self.status) else ["message", *names]
+        with np.printoptions(threshold=8, edgeitems=3):
+            lines = [f"{name:>18}: {self[name]}".replace("\n", "\n" + 20 * " ") for name in names]
+        return "\n".join(lines + [f"{'solver':>18}: {self.stats.solver}"] * bool(self.stats.solver))
+
+
+def result_of(problem: Problem, state: State, remark: str = "") -> Result:
+    """What every run has to tell. `remark` is added to its message."""
+    point, counts = state.point, state.counts
+    return Result(
+        x=point.x[: problem.size].reshape(problem.shape),
+        fun=point.fun,
+        jac=point.gradient[: problem.size].reshape(problem.shape),
+        projected_gradient=state.latest.projected_gradient,
+        success=state.status == CONVERGED,
+        status=state.status,
+        nit=state.latest.nit,
+        nfev=counts.evaluations,
+        njev=counts.gradients,
+        stats=Stats(*counts[2:]),
+        _remark=remark,
+    )

@@ -1,0 +1,109 @@
+"""psjax as a `method` of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from scipy.optimize import OptimizeResult
+
+from .minimize import minimize
+from .problem import Problem
+
+_RENAMED = {"maxiter": "max_iterations", "tol": "gtol"}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: np.ndarray,
+    args: tuple = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Pass this as `method` to `scipy.optimize.minimize`, with a function written in JAX.
+
+    It finds the elements with `Problem.from_function`. Derivatives come from JAX, so `jac`, `hess`
+    and `hessp` are not used. `options` takes `maxiter`, `maxfun`, `gtol`, `disp` and every option
+    of `psjax.minimize`.
+    """
+    if constraints is not None and (not isinstance(constraints, list | tuple) or len(constraints)):
+        raise ValueError(
+            "psjax handles bounds but no other constraints. Pass limits on single variables as "
+            "bounds, add a penalty to the function, or use method='trust-constr'."
+        )
+    function = _without_gradient(fun)
+    problem = Problem.from_function(lambda x: function(x, *args), x0, *_box(bounds, len(x0)))
+    display, most_evaluations = options.pop("disp", False), options.pop("maxfun", None)
+    settings = _settings(options)
+    watch = _watcher(callback, most_evaluations)
+    result = minimize(problem, x0, callback=watch, **{"progress": bool(display), **settings})
+    if display:
+        print(result)
+    answer = OptimizeResult({name: result[name] for name in result.keys()})  # noqa: SIM118
+    if (
+        result.status == "callback"
+        and most_evaluations is not None
+        and result.nfev >= most_evaluations
+    ):
+        answer.message = "Stopped at the limit on evaluations. Raise maxfun."
+    return answer
+
+
+def _without_gradient(fun: Any) -> Callable[..., Any]:
+    """For `jac=True` SciPy wraps the function in a cache that converts its argument to NumPy."""
+    if callable(getattr(fun, "derivative", None)) and callable(getattr(fun, "fun", None)):
+        return lambda *arguments: fun.fun(*arguments)[0]
+    return fun
+
+
+def _box(bounds: Any, size: int) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if isinstance(bounds, scipy.optimize.Bounds):
+        return bounds.lb, bounds.ub
+    pairs = np.array(list(bounds), dtype=object)
+    if pairs.shape not in ((size, 2), (1, 2)):
+        raise ValueError(
+            f"bounds must be a Bounds or {size} pairs (lower, upper), not of shape {pairs.shape}"
+        )
+    return pairs[:, 0], pairs[:, 1]
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    """As in SciPy, `gtol` wins over `tol`, and another method's options cause only a warning."""
+    valid = set(minimize.__kwdefaults__ or ()) - {"callback"}
+    given = {name: value for name, value in options.items() if value is not None}
+    if unknown := sorted(set(given) - valid - set(_RENAMED)):
+        known = ", ".join(sorted({*valid, "maxiter", "maxfun", "disp"}))
+        message = f"psjax ignores the options {', '.join(unknown)}. It knows {known}."
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=4)
+    renamed = {new: given[old] for old, new in _RENAMED.items() if old in given}
+    return renamed | {name: value for name, value in given.items() if name in valid}
+
+
+def _watcher(callback: Callable[..., Any] | None, most_evaluations: int | None) -> Any:
+    """SciPy's callbacks take x, or an `intermediate_result`, and stop a run by `StopIteration`."""
+    if callback is None and most_evaluations is None:
+        return None
+    try:
+        wants_result = callback and set(inspect.signature(callback).parameters) == {
+            "intermediate_result"
+        }
+    except ValueError:
+        wants_result = False
+
+    def watch(state: Any) -> bool:
+        if callback is not None and wants_result:
+            callback(intermediate_result=OptimizeResult(state._asdict()))
+        elif callback is not None:
+            callback(state.x)
+        return most_evaluations is not None and state.nfev >= most_evaluations
+
+    return watch

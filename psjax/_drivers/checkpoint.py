@@ -1,0 +1,266 @@
+"""Saving a run and resuming it.
+
+A checkpoint is a NumPy `.npz` archive without pickles. Its names say what a run means, and do not
+follow the code; docs/architecture.md lists them. A run resumes from a fresh state at the saved
+point, in which each array is replaced by the saved one of its name. So a method may gain a part of
+its state, which then starts afresh, or lose one, and needs no new format for that.
+"""
+
+import hashlib
+import json
+import os
+import re
+import time
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.tree_util import KeyPath
+from jaxtyping import ArrayLike, PyTree
+
+from .._iteration.step import Algorithm, State
+from .._solvers.compiled import Compiled
+from .._solvers.workspace import System, Workspace
+from .._structure.objective import Objective
+from .._system.files import replacing
+
+FORMAT, VERSION = "psjax checkpoint", 2
+
+# From a path in `State` to its name in the file. What has no name is computed again on resuming.
+_NAMES = {
+    r"point\.(x|values\.\d+|gradients\.\d+)": r"\1",
+    r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
+    r"control\.(radius|damping\.\d+|nonconvexity\.\d+)": r"\1",
+    r"control\.(share|releasable|stiffness|progress\..*)": r"strategy.\1",
+    r"memory(.*)": r"solver\1",
+}
+_PER_ELEMENT = re.compile(r"(?:values|gradients|matrices|damping|nonconvexity)\.(\d+)")
+# The same elements give the same values at the saved point, up to another compiler's rounding.
+_SAME_VALUES = 1e-9
+
+
+class Saved(NamedTuple):
+    header: dict[str, Any]
+    history: np.ndarray
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.arrays["x"]
+
+    def matrices(self, objective: Objective) -> list[PyTree]:
+        found = [self.arrays.get(f"matrices.{i}") for i in range(len(objective.groups))]
+        shapes = [(u.internal, u.internal, u.count) for u in objective.incidences]
+        return [
+            h if getattr(h, "shape", ()) == shape else None
+            for h, shape in zip(found, shapes, strict=True)
+        ]
+
+
+class Checkpoint:
+    """One run's file."""
+
+    def __init__(
+        self,
+        path: Any,
+        data: Sequence[ArrayLike],
+        algorithm: Algorithm,
+        gtol: float,
+        x0: np.ndarray,
+        every: float,
+    ) -> None:
+        """`data` are the arrays that identify the problem."""
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file name, not {path!r}")
+        self.path, self._every, self._saved_at = Path(path), every, time.monotonic()
+        if (
+            not self.path.parent.is_dir()
+            or self.path.is_dir()
+            or not os.access(self.path.parent, os.W_OK)
+        ):
+            raise ValueError(
+                f"cannot write the checkpoint {self.path}: name a file in a writable folder"
+            )
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "problem": _digest(*data),
+            "start": _digest(x0),
+            "method": _describe(algorithm),
+            "gtol": float(gtol),
+        }
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._saved_at >= self._every
+
+    def load(self) -> Saved | None:
+        """What an earlier run of the same problem, method and start saved, if one did."""
+        if not self.path.exists():
+            return None
+        saved, ours = _read(self.path), self._header
+        if saved.header["problem"] != ours["problem"]:
+            raise self._refusal("another problem: its size, indices, data or bounds differ")
+        if saved.header["method"] != ours["method"]:
+            raise self._refusal(f"another method: {saved.header['method']}, not {ours['method']}")
+        if ours["start"] not in (saved.header["start"], _digest(saved.x)):
+            raise self._refusal("a run from another start")
+        ours["start"] = saved.header["start"]
+        return saved
+
+    def restore(
+        self, saved: Saved, fresh: State, objective: Objective, workspace: Workspace
+    ) -> State:
+        """The saved state, given a fresh one at the saved point. `objective` has no padding."""
+        ours = _named(fresh, objective)
+        for name in ours.keys() & saved.arrays.keys():
+            new, old = ours[name], saved.arrays[name]
+            if new.shape != old.shape:
+                raise self._refusal("a run whose method kept other arrays")
+            if name.startswith(("values", "gradients")):
+                floor = _SAME_VALUES * (1 + np.abs(old).max(initial=0))
+                if not np.allclose(old, new, _SAME_VALUES, floor):
+                    raise self._refusal("another problem: its element functions give other values")
+
+        def saved_or_fresh(path: KeyPath, leaf: ArrayLike) -> ArrayLike:
+            old = saved.arrays.get(_name(path))
+            return leaf if old is None else _padded(old, np.shape(leaf))[()]
+
+        state = jax.tree.map_with_path(saved_or_fresh, fresh)
+        if "factored.entries" in saved.arrays:
+            entries, free, shift = (saved.arrays[f"factored.{name}"] for name in System._fields)
+            live, shape = _live_entries(objective, workspace), fresh.point.x.shape
+            values = np.zeros(len(live))
+            values[live] = entries
+            system = System(values, _padded(free, shape), _padded(shift, shape))
+            workspace.call(lambda workspace: workspace.factor(system, pivoting=False), None)
+        if saved.header["gtol"] != self._header["gtol"]:  # Whether to stop is then judged anew.
+            state = state._replace(status=fresh.status, control=fresh.control)
+        return state._replace(point=fresh.point, matrices=fresh.matrices)
+
+    def save(
+        self, state: State, history: np.ndarray, objective: Objective, workspace: Workspace
+    ) -> None:
+        arrays = {"header": np.array(json.dumps(self._header)), "history": history}
+        arrays |= _named(state, objective)
+        # The latest factor may be needed again, as a preconditioner.
+        if workspace.system and workspace.latest and workspace.latest.is_cholesky:
+            (entries, free, shift), n = workspace.system, objective.sizes.variables
+            system = System(entries[_live_entries(objective, workspace)], free[:n], shift[:n])
+            arrays |= {f"factored.{name}": array for name, array in system._asdict().items()}
+        with replacing(self.path) as file:
+            np.savez(file, allow_pickle=False, **arrays)
+        self._saved_at = time.monotonic()
+
+    def _refusal(self, what: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} belongs to {what}. Name another file, or delete it."
+        )
+
+
+def _read(path: Path) -> Saved:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(str(arrays.pop("header")))
+        if header["format"] != FORMAT:
+            raise KeyError("format")
+        newer = header["version"] > VERSION
+        saved = None if newer else Saved(header, arrays.pop("history"), arrays)
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a psjax checkpoint ({type(error).__name__}: {error}). "
+            "Name another file, or delete it to start again."
+        ) from error
+    if saved is None:
+        raise ValueError(
+            f"{path} has checkpoint format {header['version']}, and this psjax reads up to "
+            f"{VERSION}. Upgrade psjax."
+        )
+    return _from_format_1(saved) if header["version"] == 1 else saved
+
+
+def _from_format_1(saved: Saved) -> Saved:
+    """It named each array of the state by its path in the classes of its time."""
+    renamed = {"control.pulled": "control.releasable"}
+    if " Auto " in saved.header["method"]:
+        renamed["memory.direct"] = "memory.cycle"
+
+    def name_of(old: str) -> str:
+        path = old.removeprefix("state.")
+        return old if path == old else _name(renamed.get(path, path))
+
+    arrays = {name: array for old, array in saved.arrays.items() if (name := name_of(old))}
+    return saved._replace(arrays=arrays)
+
+
+def _name(path: KeyPath | str) -> str:
+    """The empty name for an array that is not saved."""
+    text = path if isinstance(path, str) else jax.tree_util.keystr(path, simple=True, separator=".")
+    matches = ((re.fullmatch(pattern, text), name) for pattern, name in _NAMES.items())
+    return next((match.expand(name) for match, name in matches if match), "")
+
+
+def _named(state: State, objective: Objective) -> dict[str, np.ndarray]:
+    """The arrays of a state, without their padding."""
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(state):
+        if name := _name(path):
+            group, array = _PER_ELEMENT.fullmatch(name), np.asarray(leaf)
+            named[name] = (
+                array[..., : objective.incidences[int(group[1])].count] if group else array
+            )
+    return named | {"x": named["x"][: objective.sizes.variables]}
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    return np.pad(array, [(0, more - less) for more, less in zip(shape, array.shape, strict=True)])
+
+
+def _live_entries(objective: Objective, workspace: Workspace) -> np.ndarray:
+    """Which of the Hessian's entries do not belong to padding."""
+    pairs = zip(objective.incidences, workspace.pattern.incidences, strict=True)
+    return np.concatenate(
+        [
+            np.tile(np.arange(padded.count) < u.count, u.elemental * (u.elemental + 1) // 2)
+            for u, padded in pairs
+        ]
+    )
+
+
+def _digest(*arrays: ArrayLike) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(np.shape(array)).encode())
+        digest.update(
+            np.ascontiguousarray(array, "<c16" if np.iscomplexobj(array) else "<f8").tobytes()
+        )
+    return digest.hexdigest()
+
+
+def _describe(algorithm: Algorithm) -> str:
+    """The classes and their settings, in a spelling that does not depend on other libraries."""
+
+    def spell(part: object) -> str:
+        if not isinstance(part, eqx.Module):
+            return re.sub(r" at 0x[0-9a-f]+", "", repr(part))
+        settings = [spell(value) for value in vars(part).values() if value is not None]
+        return type(part).__name__ + f"({', '.join(settings)})" * bool(settings)
+
+    models, solver, strategy = algorithm
+    solver = solver.solver if isinstance(solver, Compiled) else solver
+    return " ".join(map(spell, (*models.packed.unpack(), solver, strategy)))

@@ -1,0 +1,210 @@
+"""The driver for direct calls: progress, callbacks, time limits and Ctrl-C."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._iteration import step as iteration
+from .._iteration.status import RUNNING, Status
+from .._iteration.step import Algorithm, Row, Setting, State
+from .._kernels import compiler, flow, store
+from .._kernels.blocks import Matrices, Scalar
+from .._kernels.pytrees import Packed, pack
+from .._kernels.tracing import DOUBLE, to_host, with_dtype
+from .._solvers.direct import always_factors, require_factor_fits
+from .._solvers.workspace import Pattern, Workspace
+from .._structure.objective import Objective
+from .._system.memory import keep_freed_memory
+from .checkpoint import Checkpoint
+
+_SECONDS_BETWEEN_REPORTS = 0.5
+
+_COLUMN_TYPES = dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int)
+HISTORY = np.dtype(
+    [
+        (name, (_COLUMN_TYPES | {"accepted": bool}).get(name, float))
+        for name in (*Row._fields, "seconds")
+    ]
+)
+
+
+class Options(NamedTuple):
+    max_iterations: int
+    time_limit: float | None
+    callback: Callable[[State], object] | None
+    file: Checkpoint | None
+
+
+class Stopwatch:
+    """The time of a call, with the wait for compilers apart."""
+
+    def __init__(self) -> None:
+        self._started, self._waited = time.perf_counter(), compiler.seconds_waited()
+
+    @property
+    def compiling(self) -> float:
+        return compiler.seconds_waited() - self._waited
+
+    @property
+    def solving(self) -> float:
+        return time.perf_counter() - self._started - self.compiling
+
+
+class DirectRun:
+    """A run in progress. It needs `jax.enable_x64`.
+
+    On a CPU the iteration runs as Python and NumPy between kernels, on a padded problem unless a
+    user's code would see the padding. On a GPU or a mesh, each step is traced as a whole, so that
+    its vectors stay on the devices.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        algorithm: Algorithm,
+        gtol: float,
+        options: Options,
+        watch: Stopwatch,
+    ) -> None:
+        keep_freed_memory()
+        self._options, self._watch, self._original = options, watch, objective
+        self._on_host = not store.keeps_to_devices(objective.is_sharded)
+        # Processes that share a problem must take the same steps, whatever their clocks say.
+        self._together = objective.is_sharded and jax.process_count() > 1
+        if self._on_host and not algorithm.is_extended:
+            objective = objective.padded()
+        self.workspace = Workspace(Pattern.of(objective))
+        with flow.running(direct=self._on_host):
+            objective = with_dtype(objective, DOUBLE)
+        workspace = self.workspace if self._on_host else self.workspace.remote()
+        self._setting = Setting(objective, algorithm, cast(Scalar, np.float64(gtol)), workspace)
+        self._rows: list[tuple] = []
+        self._asked: Status | None = None  # by the callback
+        self.state: State
+
+    @property
+    def history(self) -> np.ndarray:
+        return np.array(self._rows, HISTORY)
+
+    def start(self, x0: np.ndarray, warm: Sequence[Matrices | None]) -> None:
+        objective, (_, solver, _), file = *self._setting[:2], self._options.file
+        saved = file and file.load()
+        if saved:
+            x0, warm = saved.x, saved.matrices(self._original)
+        with flow.running(direct=True):
+            arguments = objective.pad(x0), with_dtype(objective.pad_matrices(warm), DOUBLE)
+            if always_factors(solver):
+                require_factor_fits(self.workspace)
+            self.state = self._init(*arguments)
+            if file and saved:
+                self.state = file.restore(saved, self.state, self._original, self.workspace)
+                self._rows = saved.history.tolist()
+
+    def iterate(self, show: Callable[[str], None]) -> Status:
+        """Step until the run ends or something stops it."""
+        file, shown = self._options.file, self._watch.solving
+        with _deferred_interrupt() as interrupted:
+            while (status := self._reason_to_stop(interrupted)) is None:
+                with flow.running(direct=True):
+                    self.state = self._step(self.state)
+                seconds = self._watch.solving
+                is_new = self.state.latest.nit > len(self._rows)
+                if is_new:
+                    self._rows.append((*self.state.latest, seconds))
+                if seconds - shown >= _SECONDS_BETWEEN_REPORTS:
+                    show(self._summary(shown := seconds))
+                if file and file.is_due:
+                    self._save(file)
+                if is_new and self._options.callback:
+                    self._asked = _verdict_of(self._options.callback, self.state)
+            show(self._summary(self._watch.solving))
+            if file:
+                self._save(file)
+        return status
+
+    def _init(self, *arguments: PyTree) -> State:
+        if self._on_host:
+            return iteration.init(self._setting, *arguments)
+        return _fetched(store.on_devices(_init, pack(self._setting), *arguments))
+
+    def _step(self, state: State) -> State:
+        if self._on_host:
+            return iteration.step(self._setting, state)
+        return _fetched(store.on_devices(_step, pack(self._setting), state))
+
+    def _save(self, file: Checkpoint) -> None:
+        file.save(self.state, self.history, self._original, self.workspace)
+
+    def _reason_to_stop(self, interrupted: threading.Event) -> Status | None:
+        if self.state.status != RUNNING:
+            return Status(int(self.state.status))
+        most, time_limit, _, _ = self._options
+        reasons = {
+            Status.INTERRUPTED: interrupted.is_set() or self._asked is Status.INTERRUPTED,
+            Status.CALLBACK: self._asked is Status.CALLBACK,
+            Status.ITERATION_LIMIT: self.state.latest.nit >= most,
+            Status.TIME_LIMIT: time_limit is not None and self._watch.solving >= time_limit,
+        }
+        holds = reasons.values()
+        if self._together:
+            from jax.experimental import multihost_utils
+
+            holds = multihost_utils.process_allgather(np.array(list(holds))).any(axis=0)
+        return next((status for status, hold in zip(reasons, holds, strict=True) if hold), None)
+
+    def _summary(self, seconds: float) -> str:
+        row = self.state.latest
+        return (
+            f"iteration {row.nit}  f = {row.fun:.10g}  "
+            f"projected gradient {row.projected_gradient:.2e}  {seconds:.1f} s"
+        )
+
+
+def _init(setting: Packed[Setting], *arguments: PyTree) -> State:
+    return iteration.init(setting.unpack(), *arguments)
+
+
+def _step(setting: Packed[Setting], state: State) -> State:
+    return iteration.step(setting.unpack(), state)
+
+
+def _fetched(state: State) -> State:
+    """With the numbers that the driver reads on the host."""
+    status, latest = jax.tree.map(to_host, (state.status, state.latest))
+    return state._replace(status=status, latest=latest)
+
+
+def _verdict_of(callback: Callable[[State], object], state: State) -> Status | None:
+    try:
+        return Status.CALLBACK if callback(state) else None
+    except StopIteration:
+        return Status.CALLBACK
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Let the step in progress finish after Ctrl-C. A second Ctrl-C is not deferred."""
+    interrupted = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupted
+        return
+
+    def defer(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, defer)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,110 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+A variable on a bound moves with that bound. The free ones keep their gradient at zero:
+
+    H_ff dx_f = −(∂g/∂θ dθ + H_fa dx_a)_f.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from .._iteration.strategy import Model
+from .._kernels.blocks import Scalar, Vector, finite
+from .._kernels.pytrees import Packed
+from .._solvers.interface import Context, IfIndefinite, Solver
+from .._solvers.workspace import Pattern, Remote
+from .._structure.hessian import Hessian
+from .._structure.incidence import assemble
+from .._structure.objective import Objective
+
+# The linear system is solved to the relative residual ε^⅔. If ε^¼ is left, it was singular.
+_TOLERANCE_EXPONENT, _FAILURE_EXPONENT = 2 / 3, 1 / 4
+
+
+class Solution(NamedTuple):
+    x: Vector
+    fun: Scalar
+    gradient: Vector
+
+
+@eqx.filter_custom_jvp
+def differentiable(
+    objective: Objective,
+    solution: Solution,
+    success: Bool[Array, ""],
+    solver: Packed[Solver],
+    memory: PyTree,
+) -> Solution:
+    """`solution`, as a function of the data in `objective`."""
+    return solution
+
+
+@differentiable.def_jvp
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    objective, _, success, solver, memory = primals
+    solution = differentiable(*primals)  # Calling it again makes higher derivatives right too.
+    x, (lower, upper), d_objective = solution.x, (objective.lower, objective.upper), tangents[0]
+
+    at_lower = (x == lower) & ((x != upper) | (solution.gradient >= 0))
+    at_upper = (x == upper) & ~at_lower
+    d_lower, d_upper = (0 if d is None else d for d in (d_objective.lower, d_objective.upper))
+    held = jnp.where(at_lower, d_lower, jnp.where(at_upper, d_upper, jnp.zeros_like(x)))
+    moves = None if d_objective.lower is None and d_objective.upper is None else held
+
+    def value_and_gradient(objective: Objective, x: Vector) -> tuple[Scalar, Vector]:
+        point = objective.evaluate(x)
+        return point.fun, point.gradient
+
+    _, changes = eqx.filter_jvp(value_and_gradient, (objective, x), (d_objective, moves))
+    d_fun, d_gradient = (
+        jnp.zeros_like(y) if d is None else d for y, d in zip(solution[1:], changes, strict=True)
+    )
+
+    free = ~at_lower & ~at_upper & _is_used(objective, x.dtype)
+    matrices = objective.element_hessians(x)
+    hessian = objective.hessian(map(finite, matrices))
+    workspace = Remote(Pattern.of(objective))
+    context = Context(workspace, jnp.int32(IfIndefinite.ONE_DIRECTION.value), objective.sizes)
+    b = jnp.where(free, -d_gradient, 0)
+    response = _solve(hessian, free, context, b, solver.unpack(), memory)
+    d_gradient = jnp.where(free, 0, d_gradient + hessian.times(response))
+
+    trust = jnp.where(success, 1, jnp.nan).astype(x.dtype)
+    return solution, Solution(trust * (held + response), trust * d_fun, trust * d_gradient)
+
+
+def _is_used(objective: Objective, dtype: jnp.dtype) -> Bool[Array, " n"]:
+    ones = [jnp.ones((u.elemental, u.count), dtype) for u in objective.incidences]
+    return assemble(objective.incidences, ones, len(objective.lower)) > 0
+
+
+def _solve(
+    hessian: Hessian,
+    free: Array,
+    context: Context,
+    b: Vector,
+    solver: Solver,
+    memory: PyTree,
+) -> Vector:
+    """H_ff⁻¹ b with the run's own solver, or NaN if H_ff is not positive definite."""
+    precision = jnp.finfo(b.dtype)
+
+    def product(v: Vector) -> Vector:
+        return jnp.where(free, hessian.times(jnp.where(free, v, 0)), v)
+
+    def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
+        size, zero = jnp.linalg.norm(jnp.where(free, b, 0)), jnp.zeros_like(b)
+        model = Model(zero, hessian, zero, hessian.diagonal(), zero, zero)
+        tolerance = precision.eps**_TOLERANCE_EXPONENT * size
+        face = model.face(free, jnp.where(free, -b, 0), tolerance, None, context)
+        direction, _ = solver.solve(face, memory)
+        v = jnp.where(free, direction.step, b)
+        solved = jnp.linalg.norm(product(v) - b) <= precision.eps**_FAILURE_EXPONENT * size
+        return jnp.where(solved & direction.convex, v, jnp.nan)
+
+    return jax.lax.custom_linear_solve(product, b, solve, symmetric=True)

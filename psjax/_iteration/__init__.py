@@ -1,0 +1,1 @@
+"""The iteration, with its two globalizations: the trust region and element damping."""

@@ -1,0 +1,141 @@
+"""The parts of an iteration that differ between the report's method and the default."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+
+from .._kernels.blocks import Scalar, Scalars, Vector
+from .._kernels.flow import xp
+from .._kernels.pytrees import Choice
+from .._solvers.interface import Context, Counts, Solver, Subproblem
+from .._solvers.workspace import Remote, Workspace
+from .._structure.hessian import Hessian
+from .._structure.objective import Objective, Point
+
+
+class Model(NamedTuple):
+    """The quadratic gᵀs + ½ sᵀAs of (3.1), with A = hessian + diag(shift), on a box of steps."""
+
+    gradient: Vector
+    hessian: Hessian
+    shift: Vector
+    diagonal: Vector
+    lower: Vector
+    upper: Vector
+    probe: Vector | float = 0.0  # the right-hand side of a search for negative curvature
+
+    def project(self, step: Vector) -> Vector:
+        return xp.clip(step, self.lower, self.upper)
+
+    def slope_at(self, step: Vector) -> Vector:
+        return self.gradient + self.hessian.times(step) + self.shift * step
+
+    def along(self, step: Vector) -> "Line":
+        curvature = self.hessian.curvature(step) + xp.vdot(step, self.shift * step)
+        return Line(step, xp.vdot(self.gradient, step), curvature)
+
+    def face(
+        self,
+        free: Bool[Array, " n"],
+        gradient: Vector,
+        tolerance: Scalar,
+        step_bounds: tuple[Vector, Vector] | None,
+        context: Context,
+    ) -> Subproblem:
+        """The subproblem on the free variables, for a gradient that is zero on the others."""
+        matrix = self.hessian, self.shift, self.diagonal
+        return Subproblem(*matrix, gradient, free, tolerance, step_bounds, context)
+
+
+class Line(NamedTuple):
+    """The model along a step: at α·step it changes by α·slope + ½α²·curvature."""
+
+    step: Vector
+    slope: Scalar
+    curvature: Scalar
+
+    def change(self, length: Scalar | float = 1.0) -> Scalar:
+        return length * (self.slope + length * self.curvature / 2)
+
+    def nowhere(self) -> "Line":
+        return Line(*map(xp.zeros_like, self))
+
+
+class Iterate(NamedTuple):
+    """Where an iteration starts from."""
+
+    objective: Objective
+    point: Point
+    hessian: Hessian
+    control: PyTree
+    gtol: Scalar
+    exact: bool
+    workspace: Workspace | Remote
+
+    def context(self, if_indefinite: Int[ArrayLike, ""]) -> Context:
+        return Context(self.workspace, xp.int32(if_indefinite), self.objective.sizes)
+
+
+class Proposal(NamedTuple):
+    """An approximate minimizer of the model, and what finding it changed and cost."""
+
+    line: Line
+    control: PyTree
+    memory: PyTree
+    counts: Counts
+
+
+class Trial(NamedTuple):
+    """What came of a proposal. `point` means nothing unless it was accepted."""
+
+    accepted: Bool[Array, ""]
+    point: Point
+    length: Scalar
+    ratio: Scalar
+    counts: Counts
+    details: PyTree = None
+
+
+class Strategy(Choice):
+    """A globalization. What it adapts between iterations is its control, which has a `radius`."""
+
+    scales_updates: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def starting_scales(
+        self, objective: Objective, point: Point
+    ) -> tuple[tuple[Scalars, ...], Counts]:
+        """The multiples of the identity from which quasi-Newton matrices start."""
+
+    @abc.abstractmethod
+    def init(self, iterate: Iterate) -> PyTree:
+        """The control at the start."""
+
+    @abc.abstractmethod
+    def model(self, iterate: Iterate) -> Model: ...
+
+    @abc.abstractmethod
+    def cauchy_point(self, model: Model) -> Line: ...
+
+    @abc.abstractmethod
+    def subproblem(
+        self, iterate: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
+    ) -> Proposal: ...
+
+    @abc.abstractmethod
+    def try_step(self, iterate: Iterate, line: Line) -> Trial: ...
+
+    @abc.abstractmethod
+    def revise(self, iterate: Iterate, trial: Trial) -> PyTree:
+        """The control for the next iteration; `iterate` has the new point and Hessian."""
+
+    @abc.abstractmethod
+    def status(self, iterate: Iterate) -> Int[Array, ""]: ...
+
+    def check_suited_to(self, objective: Objective) -> None:
+        """Raise if it cannot serve this problem."""
+
+    def suspect(self, control: PyTree) -> tuple[int, int] | None:
+        """The group and the element most likely to blame for a stall, if it can tell."""
+        return None

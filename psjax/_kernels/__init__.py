@@ -1,0 +1,1 @@
+"""Running one source in two ways: as Python and NumPy between compiled kernels, or traced."""

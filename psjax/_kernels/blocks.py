@@ -1,0 +1,150 @@
+"""Linear algebra on many small vectors and matrices at once.
+
+The element axis comes last, so every operation streams over long contiguous rows. Sums over the
+short axes are unrolled, because XLA's CPU reductions over a short leading axis are tens of times
+slower. Beyond `UNROLL` terms, compile time matters more.
+
+The functions that dispatch on their argument also serve `Products`, which stores no matrix.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from . import flow
+from .flow import xp
+
+UNROLL = 16
+
+# The search for an element's most negative eigenvalue covers this many octaves below the norm of
+# the element, in this many bisections: the answer is at most 2^(1/4) too large.
+_OCTAVES, _BISECTIONS = 16, 6
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " n"]
+Scalars = Float[Array, " m"]
+Vectors = Float[Array, "r m"]
+Matrices = Float[Array, "r r m"]
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def unrolls(count: int) -> bool:
+    """Whether to write out a sum of this many terms. NumPy is better served by one `einsum`."""
+    return count <= UNROLL and not flow.is_direct()
+
+
+def total(a: Float[Array, "r *rest"]) -> Float[Array, "*rest"]:
+    """The sum over the leading axis."""
+    return add_up(a[i] for i in range(len(a))) if unrolls(len(a)) else a.sum(axis=0)
+
+
+def dot(a: Vectors, b: Vectors) -> Scalars:
+    if unrolls(len(a)):
+        return add_up(a[i] * b[i] for i in range(len(a)))
+    return xp.einsum("i...,i...->...", a, b)
+
+
+@functools.singledispatch
+def apply(matrices: Matrices, v: Vectors) -> Vectors:
+    """Each symmetric matrix times its vector."""
+    if unrolls(len(v)):
+        return add_up(matrices[j] * v[j] for j in range(len(v)))
+    return xp.einsum("ij...,j...->i...", matrices, v)
+
+
+def outer(a: Vectors, b: Vectors) -> Matrices:
+    return a[:, None] * b[None, :]
+
+
+def identity(size: int, scale: Scalars) -> Matrices:
+    return xp.eye(size, dtype=scale.dtype)[:, :, None] * scale
+
+
+@functools.singledispatch
+def shifted(matrices: Matrices, shift: Scalars) -> Matrices:
+    if not flow.is_direct():
+        return matrices + identity(len(matrices), shift)
+    result = flow.aligned_copy(matrices)
+    np.einsum("ii...->i...", result)[...] += shift  # That is a view of the diagonals.
+    return result
+
+
+@functools.singledispatch
+def finite(a: Array) -> Array:
+    """Zero for NaN and ∞: where a derivative does not exist, as x^1.5″ at 0, we do without."""
+    return xp.where(xp.isfinite(a), a, 0)
+
+
+def pseudo_random(like: Vector) -> Vector:
+    """A fixed vector with entries of size ½ to 1, in no pattern that a problem would share."""
+    h = xp.arange(1, len(like) + 1, dtype=np.uint32) * np.uint32(2654435761)
+    h ^= np.uint32(0x9E3779B9)
+    h = (h ^ (h >> 15)) * np.uint32(2246822519)
+    u = (h >> 8).astype(like.dtype) / 2**24
+    return u - (u < 0.5)
+
+
+@functools.singledispatch
+def diagonal(matrices: Matrices) -> Vectors:
+    if unrolls(len(matrices)):
+        return xp.stack([matrices[i, i] for i in range(len(matrices))])
+    return matrices.diagonal().T
+
+
+@functools.singledispatch
+def norm(matrices: Matrices) -> Scalars:
+    """The Frobenius norm."""
+    return xp.sqrt(total(dot(matrices, matrices)))
+
+
+@functools.singledispatch
+def nonconvexity(matrices: Matrices) -> Scalars:
+    """max(0, −λ_min) of each matrix, or a little more; 0 for an eigenvalue at rounding level."""
+    matrices = xp.asarray(matrices)
+    size = norm(matrices)
+    negligible = 100 * np.finfo(matrices.dtype).eps * size
+    if len(matrices) == 1:
+        deficit = -matrices[0, 0]
+    elif len(matrices) == 2:
+        a, b, c = matrices[0, 0], matrices[0, 1], matrices[1, 1]
+        deficit = xp.sqrt(((a - c) / 2) ** 2 + b**2) - (a + c) / 2
+    elif len(matrices) <= UNROLL:
+        deficit = _bisect_deficit(matrices, size, negligible)
+    else:
+        deficit = -xp.linalg.eigvalsh(xp.moveaxis(matrices, -1, 0))[:, 0]
+    return xp.where(deficit > negligible, deficit, 0)
+
+
+def _bisect_deficit(matrices: Matrices, size: Scalars, negligible: Scalars) -> Scalars:
+    """Bracket the least shift that makes each matrix definite: far cheaper than eigenvalues.
+
+    The first turn asks only whether any shift is needed, and ends the search if none is.
+    """
+
+    def refine(carry: tuple[Array, Scalars]) -> tuple[Array, Scalars]:
+        turn, enough = carry
+        factor = xp.exp2(-_OCTAVES * xp.exp2(-turn.astype(size.dtype)))
+        shift = xp.where(turn == 0, negligible, enough * factor)
+        return turn + 1, xp.where(is_definite(matrices, shift), shift, enough)
+
+    def unfinished(carry: tuple[Array, Scalars]) -> Array:
+        return (carry[0] <= _BISECTIONS) & (carry[1] > negligible).any()
+
+    return flow.while_loop(unfinished, refine, (xp.int32(0), size))[1]
+
+
+def is_definite(matrices: Matrices, shift: Scalars) -> Bool[Array, " m"]:
+    """Whether Gaussian elimination on each shifted matrix meets only positive pivots."""
+    definite = xp.ones(shift.shape, bool)
+    for _ in range(len(matrices)):
+        pivot = matrices[0, 0] + shift
+        definite &= pivot > 0
+        column = matrices[0, 1:]
+        matrices = matrices[1:, 1:] - outer(column, column / pivot)
+    return definite

@@ -1,0 +1,70 @@
+"""Compiling with XLA, and counting the time that a run waits for it."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+from jax.stages import Compiled
+from jaxtyping import PyTree
+
+from .tracing import config
+
+# JAX's persistent cache takes only what compiled for this long, which no single kernel does.
+_CACHE_THRESHOLD, _JAX_DEFAULT_THRESHOLD = "jax_persistent_cache_min_compile_time_secs", 1.0
+
+
+class _Clock(threading.local):
+    seconds = 0.0
+
+
+_clock = _Clock()
+
+
+def seconds_waited() -> float:
+    """How long this thread has spent on tracing, compiling and loading code."""
+    return _clock.seconds
+
+
+def add_wait(seconds: float) -> None:
+    _clock.seconds += seconds
+
+
+@contextlib.contextmanager
+def waiting() -> Iterator[None]:
+    before, start = _clock.seconds, time.perf_counter()
+    try:
+        yield
+    finally:
+        _clock.seconds = before + time.perf_counter() - start
+
+
+def compiled(function: Callable[..., object], arguments: Sequence[PyTree]) -> Compiled:
+    """JAX keeps nothing of it once the function and the result are dropped."""
+    with waiting(), _caching_short_compilations():
+        return jax.jit(function).lower(*arguments).compile()
+
+
+_caching = 0
+_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def _caching_short_compilations() -> Iterator[None]:
+    """If the user turned the persistent cache on and left its threshold alone, waive that here."""
+    global _caching
+    with _lock:
+        waived = config.jax_compilation_cache_dir is not None and (
+            _caching > 0 or getattr(jax.config, _CACHE_THRESHOLD) == _JAX_DEFAULT_THRESHOLD
+        )
+        if waived:
+            _caching += 1
+            jax.config.update(_CACHE_THRESHOLD, 0.0)
+    try:
+        yield
+    finally:
+        with _lock:
+            _caching -= waived
+            if waived and not _caching:
+                jax.config.update(_CACHE_THRESHOLD, _JAX_DEFAULT_THRESHOLD)

@@ -1,0 +1,83 @@
+"""The numeric phase: Cholesky's method where it is safe, and otherwise scaling and pivoting."""
+
+import numpy as np
+
+from . import storage, traversal
+from .analysis import Symbolic
+from .decomposition import Decomposition, Numbers
+from .entries import equilibrate
+from .pivoting import PivotRules
+from .substitution import diagonal_of
+
+# After scaling, a column counts as zero if it is within this many rounding errors, plus n, of it.
+_ZERO_ROUNDINGS = 1e4
+# A pivot below this share of its row may be amplified noise. The matrix is then factored again with
+# more care: by pivoting after Cholesky, and with the strict threshold after the usual one of MA57.
+_DOUBTFUL_PIVOT = 1e-7
+_THRESHOLD, _STRICT_THRESHOLD = 0.01, 0.45
+# Delayed pivots get this many times the predicted space, and that many times more if it runs out.
+_SLACK = 4
+
+
+def decompose(
+    symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray
+) -> Decomposition:
+    numbers = _unscaled(symbolic, values, free, shift)
+    values, free, shift, _ = numbers
+    on_diagonal, variables = symbolic.diagonal_entries
+    diagonal = np.where(free, np.bincount(variables, values[on_diagonal], len(free)) + shift, 1)
+    if (diagonal > 0).all() and (factor := _traverse(symbolic, numbers, 1, None)):
+        pivots = diagonal_of(factor.storage) ** 2
+        if (pivots > _DOUBTFUL_PIVOT * diagonal[symbolic.permutation]).all():
+            return factor
+        del factor
+    numbers = numbers._replace(weights=equilibrate(symbolic.given, values, shift, free, diagonal))
+    factor = _with_pivoting(symbolic, numbers, _THRESHOLD)
+    sizes = abs(factor.eigenvalues)
+    if ((sizes > 0) & (sizes < _DOUBTFUL_PIVOT)).any():
+        return _with_pivoting(symbolic, numbers, _STRICT_THRESHOLD)
+    return factor
+
+
+def decompose_definite(
+    symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray
+) -> Decomposition | None:
+    """The Cholesky factor, or None as soon as a pivot is not positive."""
+    return _traverse(symbolic, _unscaled(symbolic, values, free, shift), 1, None)
+
+
+def _unscaled(
+    symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray
+) -> Numbers:
+    """The values may be XLA's, which are read-only. Numba would compile again for any others."""
+    values, free = np.asarray(values, float).view(), free & symbolic.keep
+    values.flags.writeable = False
+    return Numbers(values, free, np.array(shift, float), free.astype(float))
+
+
+def _with_pivoting(symbolic: Symbolic, numbers: Numbers, threshold: float) -> Decomposition:
+    negligible = float(np.finfo(float).eps * (_ZERO_ROUNDINGS + len(numbers.free)))
+    rules, slack = PivotRules(threshold, negligible), _SLACK
+    while (factor := _traverse(symbolic, numbers, slack, rules)) is None:
+        symbolic.require_memory(slack, "the factorization, with its delayed pivots,")
+        slack *= _SLACK
+    return factor
+
+
+def _traverse(
+    symbolic: Symbolic, numbers: Numbers, slack: int, rules: PivotRules | None
+) -> Decomposition | None:
+    maps, schedule, order = symbolic.maps, symbolic.schedule, symbolic.permutation
+    kept, buffers = (symbolic.spare.pop((name, slack), None) for name in ("storage", "work"))
+    kept = kept or storage.new_storage(schedule, len(order), slack)
+    buffers = buffers or storage.new_buffers(schedule, slack)
+    matrix = traversal.Matrix(numbers.values, numbers.weights[order], numbers.shift[order])
+
+    def work(task: int) -> int:
+        members = schedule.tasks[task].fronts
+        return traversal.factor_fronts(members, maps, matrix, kept, buffers[task], rules)
+
+    outcome = schedule.run(work, traversal.FACTORED)
+    factor = Decomposition(symbolic, numbers, kept, slack)
+    symbolic.spare["work", slack] = buffers
+    return factor if outcome == traversal.FACTORED else None

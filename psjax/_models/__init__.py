@@ -1,0 +1,1 @@
+"""Hessian models: where the element matrices come from."""

@@ -1,0 +1,182 @@
+"""The kinds of Hessian model, and the kernel that applies one to each group."""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._kernels import blocks
+from .._kernels.blocks import Matrices, Scalars, Vectors
+from .._kernels.pytrees import Choice, Packed, is_extension, pack, pytree, static
+from .._kernels.store import kernel
+from .._structure.group import Functions
+from .._structure.incidence import Incidence
+from .._structure.objective import Objective, Point
+from .._structure.products import second_derivatives
+from .differences import difference_matrices
+
+Matrix = Float[Array, "r r"]
+Vector = Float[Array, " r"]
+
+
+@pytree
+class Elements:
+    """The elements of one group at an iterate, as a Hessian model sees them.
+
+    Arrays are in internal variables, with the element axis last.
+    """
+
+    variables: Vectors
+    gradients: Vectors
+    _functions: Functions
+    _scaled: bool = static()
+    _surroundings: tuple[Incidence, Array, Array, Array] | None = None  # U, x and its bounds
+
+    def hessians(self) -> Matrices:
+        """The exact second derivatives. They are traced only if this is called."""
+        return second_derivatives(self._functions, self.variables)
+
+
+class HessianModel(Choice):
+    """A rule for the element matrices of one group. Subclass it, or `SecantUpdate`.
+
+    `exact` says that they are the true second derivatives, so that their negative curvature is
+    worth following at a stationary point.
+    """
+
+    exact: ClassVar[bool] = False
+
+    def init(self, elements: Elements, scale: Scalars) -> Matrices:
+        """The matrices at the start. `scale` suggests a multiple of the identity for each."""
+        return blocks.identity(len(elements.gradients), scale)
+
+    @abc.abstractmethod
+    def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
+        """The matrices after an accepted step `s` that changed the element gradients by `y`."""
+
+
+class Exact(HessianModel):
+    """Second derivatives by automatic differentiation."""
+
+    exact: ClassVar[bool] = True
+
+    def init(self, elements: Elements, scale: Scalars) -> Matrices:
+        return elements.hessians()
+
+    def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
+        return elements.hessians()
+
+
+class SecantUpdate(HessianModel):
+    """A partitioned quasi-Newton update, given by its formula for one element."""
+
+    @abc.abstractmethod
+    def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
+        """One element's new matrix. Where it is not finite, as for s = 0, the old one is kept."""
+
+    def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
+        # The default method measures each element in its own unit of curvature, which makes
+        # thresholds such as the report's 10⁸ relative. The formulas are the same in any unit.
+        unit = 1.0
+        if elements._scaled:
+            unit = blocks.norm(matrices) + jnp.sqrt(blocks.dot(y, y) / blocks.dot(s, s))
+        corrected = unit * jax.vmap(self.correct, -1, -1)(matrices / unit, s, y / unit)
+        return jnp.where(jnp.isfinite(blocks.norm(corrected)), corrected, matrices)
+
+
+class FiniteDifference(HessianModel):
+    """Forward differences of the element gradients, at points inside the bounds.
+
+    All elements move their j-th variable at once, so a Hessian costs as many gradients as one
+    element has variables, whatever n is.
+    """
+
+    def init(self, elements: Elements, scale: Scalars) -> Matrices:
+        assert elements._surroundings is not None
+        return difference_matrices(elements._functions, elements.gradients, *elements._surroundings)
+
+    def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
+        return FiniteDifference.init(self, elements, s[0])
+
+
+@pytree
+class HessianModels:
+    """A Hessian model for each group.
+
+    Attributes:
+        scaled: Whether an update measures each element in its own unit of curvature.
+        exact: Whether all the matrices are true second derivatives.
+        remember: For each group, whether its matrices depend on more than the present point.
+        extra_gradients: How many evaluations of the gradient `init` and `update` each make.
+        extended: Whether any of them is a user's.
+    """
+
+    packed: Packed[tuple[HessianModel, ...]]
+    scaled: bool = static()
+    exact: bool = static()
+    remember: tuple[bool, ...] = static()
+    extra_gradients: int = static()
+    extended: bool = static()
+
+    @staticmethod
+    def of(models: Sequence[HessianModel], objective: Objective, scaled: bool) -> "HessianModels":
+        remember = tuple(type(model) not in (Exact, FiniteDifference) for model in models)
+        pairs = zip(models, objective.incidences, strict=True)
+        extra = max(u.elemental * isinstance(model, FiniteDifference) for model, u in pairs)
+        exact, extended = all(model.exact for model in models), any(map(is_extension, models))
+        return HessianModels(pack(tuple(models)), scaled, exact, remember, extra, extended)
+
+    def init(
+        self, objective: Objective, point: Point, scales: Sequence[Scalars | None]
+    ) -> tuple[Matrices, ...]:
+        given = [scale if kept else None for scale, kept in zip(scales, self.remember, strict=True)]
+        return _matrices(self.packed, self._elements(objective, point), given)
+
+    def update(
+        self, objective: Objective, old: Point, matrices: Sequence[Matrices], new: Point
+    ) -> tuple[Matrices, ...]:
+        """The matrices after an accepted step. Without memory it needs no kernel but `init`'s."""
+        groups = zip(objective.incidences, matrices, old.gradients, self.remember, strict=True)
+        given = [
+            _Step(h, u.restrict(new.x - old.x), g) if kept else None for u, h, g, kept in groups
+        ]
+        return _matrices(self.packed, self._elements(objective, new), given)
+
+    def _elements(self, objective: Objective, point: Point) -> list[Elements]:
+        around = point.x, objective.lower, objective.upper
+        needed = self.extra_gradients or self.extended  # A user's model may call that one.
+        groups = zip(point.variables, point.gradients, objective.groups, strict=True)
+        return [
+            Elements(y, g, functions, self.scaled, (u, *around) if needed else None)
+            for y, g, (u, functions) in groups
+        ]
+
+
+class _Step(NamedTuple):
+    """A group's matrices before a step, the step, and its gradients before it."""
+
+    matrices: Matrices
+    s: Vectors
+    gradients: Vectors
+
+
+@kernel
+def _matrices(
+    models: Packed[tuple[HessianModel, ...]],
+    elements: Sequence[Elements],
+    given: Sequence[_Step | Scalars | None],
+) -> tuple[Matrices, ...]:
+    """Each group's `update` after a step, or its `init` from a scale or from nothing."""
+
+    def of_group(model: HessianModel, new: Elements, known: _Step | Scalars | None) -> Matrices:
+        if isinstance(known, _Step):
+            matrices = model.update(known.matrices, new, known.s, new.gradients - known.gradients)
+        else:
+            matrices = model.init(new, jnp.ones_like(new.gradients[0]) if known is None else known)
+        functions = new._functions
+        return blocks.finite(matrices if functions.products_only else functions.only_live(matrices))
+
+    return tuple(map(of_group, models.unpack(), elements, given))

@@ -1,1 +1,0 @@
-"""Globalizations: the report's trust region, and damping element by element."""

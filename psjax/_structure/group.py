@@ -1,0 +1,116 @@
+"""A group of elements that share one formula, with their values and derivatives."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._kernels.blocks import UNROLL, Matrices, Scalar, Scalars, Vectors
+from .._kernels.programs import Program
+from .._kernels.pytrees import pytree, static
+from .._kernels.scalarize import scalarized
+from .incidence import Incidence
+
+# An element's internal variables: separate scalars if they are few, and otherwise one array.
+Rows = list[Array] | Array
+
+
+@pytree
+class Formula:
+    """An element function. Its program takes y, an element's parameters and the shared arrays."""
+
+    constants: list[Array]
+    shared: list[Array]
+    program: Program = static()
+
+    def __call__(self, y: Rows, params: Sequence[Array]) -> Scalar:
+        (shape, dtype), *kinds = self.program.inputs
+        given = zip([*params, *self.shared], kinds, strict=True)
+        others = [x if x.dtype == kind else x.astype(kind) for x, (_, kind) in given]
+        if isinstance(y, list):
+            value = scalarized(self.program, self.constants, [x.astype(dtype) for x in y], others)
+        else:
+            (value,) = self.program.run(self.constants, [y.astype(dtype).reshape(shape), *others])
+        return jnp.asarray(value, y[0].dtype).reshape(())
+
+
+@pytree
+class Functions:
+    """The m element functions of a group. Arrays are in internal variables, element axis last.
+
+    Attributes:
+        formula: None if there are no elements.
+        params: Arrays with a row for each element.
+        live: False for the elements that only pad the group. They count for nothing.
+        products_only: Whether the elements are too large for a matrix.
+    """
+
+    formula: Formula | None
+    params: list[Array]
+    live: Bool[Array, " m"] | None
+    products_only: bool = static()
+
+    def values(self, y: Vectors) -> Scalars:
+        return self.only_live(jax.vmap(self._element, (-1, 0))(_rows(y), self.params))
+
+    def values_and_gradients(self, y: Vectors) -> tuple[Scalars, Vectors]:
+        values, gradients = self._differentiated(_rows(y))
+        return self.only_live(values), self.only_live(_stacked(gradients))
+
+    def hessians(self, y: Vectors) -> Matrices:
+        """Forward over reverse mode, which also works through a `custom_vjp`."""
+
+        def column(unit: Float[Array, " r"]) -> Rows:
+            direction = _rows(jnp.broadcast_to(unit[:, None], y.shape))
+            return jax.jvp(lambda rows: self._differentiated(rows)[1], (_rows(y),), (direction,))[1]
+
+        return self.only_live(_stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
+
+    def only_live(self, array: Array) -> Array:
+        return array if self.live is None else jnp.where(self.live, array, 0)
+
+    def _differentiated(self, rows: Rows) -> tuple[Scalars, Rows]:
+        return jax.vmap(jax.value_and_grad(self._element), (-1, 0), -1)(rows, self.params)
+
+    def _element(self, y: Rows, params: Sequence[Array]) -> Scalar:
+        return jnp.zeros((), y[0].dtype) if self.formula is None else self.formula(y, params)
+
+
+class Group(NamedTuple):
+    incidence: Incidence
+    functions: Functions
+
+    def padded(self, count: int) -> "Group":
+        """With copies of the last element, so that the formula sees no point that it would not."""
+        u, params = self.incidence, self.functions.params
+        transform = u.transform
+        if transform is not None and u.has_own_transforms:
+            transform = _repeat_last(transform, count, -1)
+        return Group(
+            dataclasses.replace(u, nodes=_repeat_last(u.nodes, count, -1), transform=transform),
+            dataclasses.replace(
+                self.functions,
+                params=[_repeat_last(leaf, count, 0) for leaf in params],
+                live=np.arange(count) < u.count,
+            ),
+        )
+
+
+def _repeat_last(array: Array, count: int, axis: int) -> Array:
+    if count == array.shape[axis]:
+        return array
+    library = np if isinstance(array, np.ndarray) else jnp  # Random keys are JAX arrays.
+    more = library.take(array, np.full(count - array.shape[axis], array.shape[axis] - 1), axis)
+    return library.concatenate([array, more], axis)  # pyright: ignore[reportReturnType]
+
+
+def _rows(y: Vectors) -> Rows:
+    return [y[i] for i in range(len(y))] if len(y) <= UNROLL else y
+
+
+def _stacked(rows: Rows) -> Array:
+    return jnp.stack(rows) if isinstance(rows, list) else rows

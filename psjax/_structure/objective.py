@@ -1,0 +1,178 @@
+"""The function and its bounds as the solver sees them, on flat vectors."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._kernels import blocks, flow
+from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
+from .._kernels.flow import xp
+from .._kernels.pytrees import pytree, static
+from .._kernels.store import kernel
+from .._system.memory import require_memory
+from .group import Functions, Group
+from .hessian import Dimensions, Hessian
+from .incidence import Incidence, assemble
+from .products import second_derivatives
+
+# Sizes are rounded up to this many binary digits, which adds at most a quarter. From the given size
+# on, where time matters more, they keep more digits and grow by at most a sixteenth.
+_DIGITS, _LARGE, _DIGITS_IF_LARGE = 3, 4096, 5
+
+
+class Point(NamedTuple):
+    """A point with the value and gradient of f; and the same for each element, with its Uᵢx."""
+
+    x: Vector
+    fun: Scalar
+    gradient: Vector
+    values: tuple[Scalars, ...]
+    gradients: tuple[Vectors, ...]
+    variables: tuple[Vectors, ...]
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        return xp.isfinite(self.fun) & xp.isfinite(self.gradient).all()
+
+
+@pytree
+class Objective:
+    """f(x) = Σ fᵢ(Uᵢx) on the box lower ≤ x ≤ upper.
+
+    Attributes:
+        movable: False for the variables that equal bounds fix.
+        bounded: Whether the user gave any bound.
+        sizes: Those of the user's problem, without any padding.
+    """
+
+    groups: tuple[Group, ...]
+    lower: Vector
+    upper: Vector
+    movable: Bool[Array, " n"]
+    bounded: bool = static()
+    sizes: Dimensions = static()
+
+    @functools.cached_property
+    def incidences(self) -> tuple[Incidence, ...]:
+        return tuple(group.incidence for group in self.groups)
+
+    @property
+    def _functions(self) -> list[Functions]:
+        return [group.functions for group in self.groups]
+
+    @property
+    def is_sharded(self) -> bool:
+        return any(incidence.mesh is not None for incidence in self.incidences)
+
+    @property
+    def has_matrices(self) -> bool:
+        return not any(group.functions.products_only for group in self.groups)
+
+    @property
+    def why_no_entries(self) -> str | None:
+        """What keeps a solver from reading the Hessian's entries, if anything does."""
+        if not self.has_matrices:
+            return "a term that could not be split is too large for a matrix"
+        return "the elements are spread over several devices" if self.is_sharded else None
+
+    def require_entries(self, reader: str) -> None:
+        if reason := self.why_no_entries:
+            raise ValueError(
+                f'{reader} needs the Hessian\'s entries, but {reason}. Use solver="pcg" or "auto".'
+            )
+
+    def require_memory_for_matrices(self, copies: int) -> None:
+        stored = (group.incidence for group in self.groups if not group.functions.products_only)
+        entries = sum(u.count * u.internal**2 for u in stored)
+        require_memory(
+            8 * copies * entries // (jax.process_count() if self.is_sharded else 1),
+            "the element Hessians",
+            "Split the large elements, or give them a transform to fewer internal variables.",
+        )
+
+    def padded(self) -> "Objective":
+        """With its sizes rounded up, so that problems of similar sizes share their kernels.
+
+        The variables that are added are fixed at zero, and no element reads them.
+        """
+        more = 0, _rounded_up(len(self.lower)) - len(self.lower)
+        lower, upper, movable = (np.pad(a, more) for a in (self.lower, self.upper, self.movable))
+        groups = tuple(group.padded(_rounded_up(group.incidence.count)) for group in self.groups)
+        return dataclasses.replace(self, groups=groups, lower=lower, upper=upper, movable=movable)
+
+    def pad(self, v: ArrayLike) -> Vector:
+        """A vector of the user's variables, as one of ours."""
+        return xp.pad(v, (0, len(self.lower) - np.size(v)))
+
+    def pad_matrices(self, matrices: Sequence[Matrices | None]) -> list[Matrices | None]:
+        """The user's matrices for some groups, with zeros for the elements that only pad."""
+        return [
+            None if h is None else xp.pad(h, [(0, 0), (0, 0), (0, u.count - h.shape[2])])
+            for u, h in zip(self.incidences, matrices, strict=True)
+        ]
+
+    def project(self, x: Vector) -> Vector:
+        return xp.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def step_bounds(self, x: Vector) -> tuple[Vector, Vector]:
+        return self.lower - x, self.upper - x
+
+    def move(self, x: Vector, step: Vector) -> Vector:
+        """x + step, in the box, and exactly on each bound that the step was meant to reach."""
+        if not self.bounded:
+            return x + step
+        down, up = self.step_bounds(x)
+        inside = self.project(x + step)
+        return xp.where(step <= down, self.lower, xp.where(step >= up, self.upper, inside))
+
+    def projected_gradient(self, point: Point) -> Scalar:
+        if not self.bounded:
+            return flow.norm(point.gradient)
+        return flow.norm(xp.clip(-point.gradient, *self.step_bounds(point.x)))
+
+    def restrict(self, x: Vector) -> tuple[Vectors, ...]:
+        return tuple(incidence.restrict(x) for incidence in self.incidences)
+
+    def values(self, x: Vector) -> tuple[Scalars, ...]:
+        return _values(self._functions, self.restrict(x))
+
+    def evaluate(self, x: Vector) -> Point:
+        variables = self.restrict(x)
+        values, gradients = _values_and_gradients(self._functions, variables)
+        parts = [u.lift(g) for u, g in zip(self.incidences, gradients, strict=True)]
+        gradient = assemble(self.incidences, parts, len(x))
+        return Point(x, sum_elements(values), gradient, values, gradients, variables)
+
+    def element_hessians(self, x: Vector) -> tuple[Matrices, ...]:
+        return tuple(second_derivatives(functions, u.restrict(x)) for u, functions in self.groups)
+
+    def hessian(self, matrices: Sequence[Matrices]) -> Hessian:
+        return Hessian(tuple(matrices), self.incidences, len(self.lower))
+
+
+def sum_elements(values: Iterable[Scalars]) -> Scalar:
+    return blocks.add_up(each.sum() for each in values)
+
+
+def _rounded_up(size: int) -> int:
+    digits = _DIGITS if size < _LARGE else _DIGITS_IF_LARGE
+    step = 1 << max(size.bit_length() - digits, 0)
+    return -(-size // step) * step
+
+
+@kernel
+def _values(functions: Sequence[Functions], variables: Sequence[Vectors]) -> tuple[Scalars, ...]:
+    return tuple(map(Functions.values, functions, variables))
+
+
+@kernel
+def _values_and_gradients(
+    functions: Sequence[Functions], variables: Sequence[Vectors]
+) -> tuple[tuple[Scalars, ...], tuple[Vectors, ...]]:
+    values, gradients = zip(*map(Functions.values_and_gradients, functions, variables), strict=True)
+    return values, gradients
