@@ -132,7 +132,7 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
         "pcg",
         "multifrontal",
         "auto over the better",
-        "auto to `gtol`",
+        "auto to its own end",
         "iterations",
         "factorizations",
         "CG steps",

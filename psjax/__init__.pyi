@@ -1,6 +1,10 @@
 from . import problems as problems
 from . import study as study
 from ._api.groups import ElementGroup as ElementGroup
+from ._api.groups import ResidualGroup as ResidualGroup
+from ._api.losses import Cauchy as Cauchy
+from ._api.losses import Huber as Huber
+from ._api.losses import SoftL1 as SoftL1
 from ._api.minimize import minimize as minimize
 from ._api.problem import Problem as Problem
 from ._api.result import Result as Result
@@ -14,6 +18,7 @@ from ._ldl import ldl_analysis as ldl_analysis
 from ._models.models import Elements as Elements
 from ._models.models import Exact as Exact
 from ._models.models import FiniteDifference as FiniteDifference
+from ._models.models import GaussNewton as GaussNewton
 from ._models.models import HessianModel as HessianModel
 from ._models.models import SecantUpdate as SecantUpdate
 from ._models.updates import BFGS as BFGS

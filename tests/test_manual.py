@@ -69,6 +69,12 @@ def test_the_net_reaches_the_floor():
     assert result.success and result.x[:, 2].min() == -0.55
 
 
+def test_the_pose_graph_fits_as_well_as_its_noise_explains():
+    result = example("pose_graph", 3)
+    degrees_of_freedom = 6 * 80  # The measurements from the lap below are the surplus.
+    assert result.success and 2 * result.fun == pytest.approx(degrees_of_freedom, rel=0.2)
+
+
 def test_the_load_is_recovered_through_the_contact():
     fit = example("inverse_load", 13)
     assert fit.contact > 0 and fit.error < 1e-3

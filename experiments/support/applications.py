@@ -127,14 +127,14 @@ def _rotated(w: Array, point: Array) -> Array:
     return cosine * point + jnp.sin(angle) * jnp.cross(axis, point) + along
 
 
-def _pixel(camera: Array, point: Array) -> Array:
+def pixel_of(camera: Array, point: Array) -> Array:
     seen = _rotated(camera[:3], point) + camera[3:6]
     p = -seen[:2] / seen[2]
     return camera[6] * (1 + camera[7] * (p @ p) + camera[8] * (p @ p) ** 2) * p
 
 
 def _reprojection(y: Array, pixel: Array) -> Array:
-    return jnp.sum((_pixel(y[:9], y[9:]) - pixel) ** 2) / 2
+    return jnp.sum((pixel_of(y[:9], y[9:]) - pixel) ** 2) / 2
 
 
 def cameras(count: int = 12, points: int = 3000) -> Instance:

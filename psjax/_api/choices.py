@@ -1,15 +1,23 @@
 """From the names that a user types to the objects that make up a method."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from .._iteration.damping import ElementDamping
+from .._iteration.default import ElementDamping
 from .._iteration.step import Algorithm
 from .._iteration.strategy import Strategy
 from .._iteration.trust_region import TrustRegion
 from .._kernels.pytrees import is_extension
 from .._models import updates
-from .._models.models import Exact, FiniteDifference, HessianModel, HessianModels
+from .._models.models import (
+    Exact,
+    FiniteDifference,
+    GaussNewton,
+    HessianModel,
+    HessianModels,
+    Switching,
+)
 from .._solvers.auto import Auto
 from .._solvers.band import Band
 from .._solvers.cg import ConjugateGradient
@@ -17,11 +25,14 @@ from .._solvers.compiled import Compiled
 from .._solvers.direct import ModifiedFactor, Multifrontal
 from .._solvers.interface import Solver
 from .._solvers.preconditioners import Diagonal
+from .._structure.group import Group
 from .._structure.objective import Objective
 
 T = TypeVar("T")
 
 MODELS: dict[str, Callable[[], HessianModel]] = {
+    "auto": Switching,
+    "gauss-newton": GaussNewton,
     "exact": Exact,
     "bfgs": updates.BFGS,
     "sr1": updates.SR1,
@@ -41,9 +52,14 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
 }
 PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}
 
+_NO_RESIDUALS = (
+    'hessian="gauss-newton" found no residuals, so this run uses exact Hessians. Write a '
+    "ResidualGroup, or an element function that ends in squares."
+)
+
 
 def look_up(
-    hessian: Any = "exact", solver: Any = "auto", preset: Any = None, names: list[str] | None = None
+    hessian: Any = "auto", solver: Any = "auto", preset: Any = None, names: list[str] | None = None
 ) -> tuple[list[HessianModel], Solver, Strategy]:
     """The object for each choice. `names` are those of the groups, if there is a problem yet."""
     strategy = ElementDamping() if preset is None else _look_up("preset", preset, PRESETS, Strategy)
@@ -59,11 +75,29 @@ def fitted(
 ) -> Algorithm:
     """The choices as they will run on this problem, or an error if one of them cannot."""
     strategy.check_suited_to(objective)
+    asked = any(type(model) is GaussNewton for model in models)
     pairs = zip(models, objective.groups, strict=True)
-    models = [Exact() if group.functions.products_only else model for model, group in pairs]
+    models = [_fitted_model(model, group, strategy) for model, group in pairs]
+    if asked and not any(type(model) is GaussNewton for model in models):
+        warnings.warn(_NO_RESIDUALS, stacklevel=3)
     solver = solver.suited_to(objective)
     solver = Compiled(solver) if is_extension(solver) else solver
     return Algorithm(HessianModels.of(models, objective, strategy.scales_updates), solver, strategy)
+
+
+def _fitted_model(model: HessianModel, group: Group, strategy: Strategy) -> HessianModel:
+    incidence, functions = group
+    if type(model) not in (GaussNewton, Switching):
+        return Exact() if functions.products_only else model
+    residuals = functions.residuals
+    if type(model) is GaussNewton:
+        return model if residuals else Exact()
+    if residuals is None or not strategy.switches_models:
+        return Exact()
+    # Gauss-Newton's strength is to see which motions of an element leave its residuals unchanged.
+    # There are none if it has one variable, or if linear residuals pin them all, as in an energy.
+    is_pinned = residuals.linear >= min(residuals.size, incidence.internal)
+    return Exact() if is_pinned or incidence.elemental == 1 else model
 
 
 def _per_group(hessian: Any, names: list[str] | None) -> list[Any]:
@@ -72,7 +106,7 @@ def _per_group(hessian: Any, names: list[str] | None) -> list[Any]:
             return list(hessian.values())
         if unknown := [name for name in hessian if name not in names]:
             raise ValueError(f"hessian names {unknown[0]!r}, but the groups are {names}")
-        return [hessian.get(name, "exact") for name in names]
+        return [hessian.get(name, "auto") for name in names]
     if isinstance(hessian, list | tuple):
         if names is not None and len(hessian) != len(names):
             raise ValueError(f"hessian lists {len(hessian)} models for {len(names)} groups")

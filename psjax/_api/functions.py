@@ -3,32 +3,77 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._kernels import jaxprs
+
+_ARGUMENT = "<argument>"
+
+
+class _BadOutput(Exception):
+    """Holds the error that the user is to see, without the name of the function."""
 
 
 def checked_trace(
     function: Callable[..., Any], label: str, name: str, *arguments: PyTree
 ) -> ClosedJaxpr:
-    """The jaxpr of a user's function, or an error that says what to write."""
+    """The jaxpr of a function that calls a user's, or an error that says what to write."""
     argument = f"{name} of shape {arguments[0].shape}"
     try:  # A new lambda keeps JAX from answering with an earlier trace.
-        traced, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        return jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    except _BadOutput as fault:
+        (error,) = fault.args
+        raise type(error)(f"{label}: {error}".replace(_ARGUMENT, argument)) from None
     except Exception as error:
         raise TypeError(f"{label}: {_tracing_advice(error, argument)}") from error
-    if not isinstance(output, jax.ShapeDtypeStruct) or output.size != 1:
-        found = jax.tree.map(lambda leaf: leaf.shape, output)
-        raise ValueError(
-            f"{label}: the function must return a scalar, of shape (), but for {argument} it "
-            f"returns shape {found}. Sum the terms."
+
+
+def scalar(output: Any) -> Array:
+    """What an element function returned, if it is one real number."""
+    if not eqx.is_array_like(output) or jnp.size(output) != 1:
+        raise _BadOutput(
+            ValueError(
+                f"the function must return a scalar, of shape (), but for {_ARGUMENT} it returns "
+                f"{_described(output)}. Sum the terms, or pass residuals to a ResidualGroup."
+            )
         )
-    if jnp.issubdtype(output.dtype, jnp.complexfloating):
-        raise TypeError(f"{label}: the function returns a complex number; it must be real")
-    return traced
+    return _real(output, "function")
+
+
+def least_squares(residual: Any, loss: Callable[[Array], Array] | None) -> tuple[Array, Array]:
+    """½ρ(‖r‖²), and the squares of the residual's entries."""
+    if not eqx.is_array_like(residual) or not jnp.size(residual):
+        raise _BadOutput(
+            ValueError(
+                f"the residual must be a scalar or one array with some entries, but for "
+                f"{_ARGUMENT} the function returns {_described(residual)}. Join several residuals "
+                "with jnp.hstack."
+            )
+        )
+    squares = (1.0 * _real(residual, "function")) ** 2
+    value = squares.sum() if loss is None else loss(squares.sum())
+    if not eqx.is_array_like(value) or jnp.size(value) != 1:
+        raise _BadOutput(
+            ValueError(f"the loss must return a scalar, but it returns {_described(value)}")
+        )
+    return _real(value, "loss") / 2, squares
+
+
+def _real(output: ArrayLike, source: str) -> Array:
+    if jnp.iscomplexobj(output):
+        raise _BadOutput(TypeError(f"the {source} returns a complex number; it must be real"))
+    return jnp.asarray(output)
+
+
+def _described(output: Any) -> str:
+    if output is None:
+        return "None"
+    shapes = f"shape {jax.tree.map(lambda leaf: getattr(leaf, 'shape', ()), output)}"
+    return shapes if eqx.is_array_like(output) else f"a {type(output).__name__} of {shapes}"
 
 
 def _tracing_advice(error: Exception, argument: str) -> str:

@@ -1,4 +1,4 @@
-"""`ElementGroup`, and the tracing of its function."""
+"""`ElementGroup` and `ResidualGroup`, and the tracing of their functions."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from .._kernels.tracing import DOUBLE, config, dtype_in, holds_tracers
 from .._structure.group import Formula, Functions, Group
 from .._structure.incidence import Incidence
 from . import inputs
-from .functions import checked_trace, refuse_reads_past_the_end
+from .functions import checked_trace, least_squares, refuse_reads_past_the_end, scalar
+from .losses import checked_loss
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +58,7 @@ class ElementGroup(eqx.Module):
 
     params: PyTree
     name: str = eqx.field(static=True)
-    _shared: Packed[tuple[Callable[..., Any], PyTree]]
+    _shared: Packed[tuple]  # the function, `args`, and any loss
     _incidence: Incidence
     _input_shape: tuple[int, ...] = eqx.field(static=True)
     _products_only: bool = eqx.field(static=True)  # too large for a matrix
@@ -78,7 +79,9 @@ class ElementGroup(eqx.Module):
         self.name = str(getattr(fn, "__name__", type(fn).__name__) if name is None else name)
         label = f"group {self.name!r}"
         if not callable(fn):
-            raise TypeError(f"the first argument of ElementGroup must be a function, not {fn!r}")
+            raise TypeError(
+                f"the first argument of {type(self).__name__} must be a function, not {fn!r}"
+            )
         indices = inputs.checked_indices(indices, label)
         transform = inputs.checked_transform(transform, len(indices), indices.shape[1], label)
         self.params = inputs.checked_params(params, indices, label)
@@ -113,9 +116,39 @@ class ElementGroup(eqx.Module):
     def __repr__(self) -> str:
         incidence = self._incidence
         return (
-            f"ElementGroup({self.name!r}: {len(self):,} elements of {incidence.elemental} "
+            f"{type(self).__name__}({self.name!r}: {len(self):,} elements of {incidence.elemental} "
             f"variables, {incidence.internal} internal)"
         )
+
+
+class ResidualGroup(ElementGroup):
+    """m elements ½ρ(‖r‖²), where the function gives the residual r and ρ is the loss.
+
+    Args:
+        fn: A JAX function that returns a scalar or an array. It is called as in an `ElementGroup`.
+        loss: `Huber(scale)`, `SoftL1(scale)`, `Cauchy(scale)`, or any JAX function ρ of the squared
+            norm. The default is ρ(z) = z, which is plain least squares.
+
+    The other arguments are those of an `ElementGroup`.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        indices: Any,
+        *,
+        loss: Callable[[Array], Array] | None = None,
+        params: PyTree = None,
+        args: PyTree = None,
+        transform: Any = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(fn, indices, params=params, args=args, transform=transform, name=name)
+        self._shared = pack((fn, self.args, checked_loss(loss, f"group {self.name!r}")))
+
+    @property
+    def loss(self) -> Callable[[Array], Array] | None:
+        return self._shared.unpack()[2]
 
 
 def bound_to(group: ElementGroup, shape: tuple[int, ...], label: str) -> ElementGroup:
@@ -198,8 +231,9 @@ def _trace(
     """A recording, and the traced values that the function closes over. None is a direct call's."""
 
     def call(y: Array, params: PyTree, shared: Packed) -> Any:
-        fn, args = shared.unpack()
-        return fn(y, *(extra for extra in (params, args) if extra is not None))
+        fn, args, *loss = shared.unpack()
+        output = fn(y, *(extra for extra in (params, args) if extra is not None))
+        return least_squares(output, *loss) if loss else scalar(output)
 
     with jax.enable_x64(precision is None or config.jax_enable_x64):
         traced = checked_trace(

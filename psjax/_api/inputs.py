@@ -144,6 +144,26 @@ def _bound(value: Any, missing: float, name: str, shape: tuple[int, ...]) -> Any
         ) from None
 
 
+def checked_mask(fixed: Any, shape: tuple[int, ...]) -> Any:
+    if fixed is None:
+        return None
+    library = jnp if holds_tracers(fixed) else np
+    mask = library.array(fixed)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"fixed must be a mask of True and False, not of {mask.dtype.name}. For a list of "
+            "indices, write np.isin(np.arange(n), indices)."
+        )
+    try:
+        return library.broadcast_to(mask, shape)
+    except ValueError:
+        advice = " To fix whole rows, write fixed[:, None]." * (mask.shape == shape[:1])
+        raise ValueError(
+            f"fixed has shape {mask.shape}, which does not broadcast to the shape of the "
+            f"variables, {shape}.{advice}"
+        ) from None
+
+
 def checked_point(x: Any, shape: tuple[int, ...], name: str) -> Any:
     """A point of the problem's shape, or of that many variables in a row, as a flat array."""
     array = real_array(x, name)

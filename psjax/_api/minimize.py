@@ -17,17 +17,20 @@ from .._drivers.progress import progress_line
 from .._drivers.traced_run import solve_in_trace
 from .._iteration.status import INVALID_START, Status
 from .._iteration.step import Algorithm, State
+from .._iteration.strategy import Tolerances
 from .._kernels import flow
 from .._kernels.blocks import Matrices
 from .._kernels.tracing import holds_tracers, precision_of_call, to_host
 from .._structure.hessian import PartitionedHessian, matrices_of
 from .._structure.objective import Objective
 from . import choices, inputs
-from .problem import Problem, element_label, hessian_of, objective_of
-from .result import Result, result_of
+from .problem import Problem, box_of, element_label, hessian_of, objective_of
+from .result import Curvature, Result, result_of
 
 # The element matrices exist this many times over: old and new, damped, and a product's share.
 _COPIES_OF_MATRICES = 4
+# The report's tolerance on the projected gradient.
+_GTOL = 1e-6
 
 
 class Snapshot(NamedTuple):
@@ -45,10 +48,11 @@ def minimize(
     problem: Problem,
     x0: Any,
     *,
-    hessian: Any = "exact",
+    hessian: Any = "auto",
     solver: Any = "auto",
     preset: Any = None,
-    gtol: float = 1e-6,
+    gtol: float | None = None,
+    ftol: float | None = None,
     max_iterations: int = 10_000,
     time_limit: float | None = None,
     callback: Callable[[Snapshot], Any] | None = None,
@@ -63,14 +67,18 @@ def minimize(
         problem: The function and its bounds.
         x0: The start, which is projected onto the bounds; or the `Result` of a nearby problem,
             whose point and quasi-Newton matrices are then the start.
-        hessian: `"exact"`, `"bfgs"`, `"sr1"`, `"dfp"`, `"psb"`, `"damped-bfgs"`, `"hybrid"`,
-            `"finite-difference"` or a `HessianModel`; or a list with one for each group, or a dict
-            by group name, in which the groups left out are exact.
+        hessian: `"auto"`, `"exact"`, `"gauss-newton"`, `"bfgs"`, `"sr1"`, `"dfp"`, `"psb"`,
+            `"damped-bfgs"`, `"hybrid"`, `"finite-difference"` or a `HessianModel`; or a list with
+            one for each group, or a dict by group name, in which the others are `"auto"`. That is
+            exact, except where a Gauss-Newton matrix serves an element better.
         solver: `"auto"`, `"cg"`, `"pcg"`, `"multifrontal"`, `"pcg-band"`, `"pcg-factor"` or a
             `Solver`.
         preset: None for the best method that we know, `"sbmin"` for the 1988 report's, or a
             `TrustRegion` for the report's with other constants.
-        gtol: The run has converged when the 2-norm of the projected gradient is at most this.
+        gtol: If given, the run has converged when the 2-norm of the projected gradient is at most
+            this. By default it must pass a test that does not depend on the units of f or x, and
+            then goes on to a norm of 10⁻⁶ for as long as rounding lets it improve.
+        ftol: If given, the run also ends with success when what is left to gain is this share of f.
         max_iterations: The most iterations to take.
         time_limit: Seconds, not counting compilation. It is checked between iterations.
         callback: Called after each iteration with an object that has `x`, `fun`, `jac`,
@@ -93,28 +101,36 @@ def minimize(
             f"problem must be a psjax.Problem, not {type(problem).__name__}. "
             "For a plain function, use Problem.from_function(f, x0)."
         )
-    _check_numbers(gtol=gtol, max_iterations=max_iterations, checkpoint_every=checkpoint_every)
-    _check_numbers(time_limit=0 if time_limit is None else time_limit)
+    _check_numbers(max_iterations=max_iterations, checkpoint_every=checkpoint_every)
+    optional = {"gtol": gtol, "ftol": ftol, "time_limit": time_limit}
+    _check_numbers(**{name: value for name, value in optional.items() if value is not None})
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {callback!r}")
     if not holds_tracers(max_iterations):
         max_iterations = math.floor(min(max_iterations, 2**31 - 1))
     x = _checked_start(problem, x0.x if isinstance(x0, Result) else x0)
     chosen = choices.look_up(hessian, solver, preset, [group.name for group in problem.groups])
+    if ftol is not None and preset is not None:
+        raise ValueError("a preset keeps the report's own stopping test, so it takes no ftol")
+    tolerances = _tolerances(_GTOL if gtol is None and preset is not None else gtol, ftol)
 
-    with precision_of_call(x, problem, gtol, max_iterations) as precision:
-        objective = objective_of(problem, precision)
+    with precision_of_call(x, problem, tolerances, max_iterations) as precision:
+        objective = objective_of(problem, precision, x)
         objective.require_memory_for_matrices(_COPIES_OF_MATRICES)
         algorithm = choices.fitted(objective, *chosen)
         warm = _warm_matrices(objective, algorithm, x0)
         if not flow.is_direct():
             _refuse_in_trace(time_limit=time_limit, callback=callback, checkpoint=checkpoint)
             _refuse_in_trace(progress=progress or None)
-            state = solve_in_trace(objective, algorithm, gtol, max_iterations, x, warm, precision)
-            updated = PartitionedHessian(objective.hessian(state.matrices))
-            result = result_of(problem, state)
-            return (
-                result if algorithm.models.exact else dataclasses.replace(result, hessian=updated)
+            state = solve_in_trace(
+                objective, algorithm, tolerances, max_iterations, x, warm, precision
+            )
+            curvature = _curvature(
+                objective, state, PartitionedHessian(objective.hessian(state.matrices))
+            )
+            hessian = None if algorithm.models.exact else curvature.hessian
+            return dataclasses.replace(
+                result_of(problem, state), hessian=hessian, _curvature=curvature
             )
 
     x, file = np.asarray(x, float), None
@@ -123,16 +139,16 @@ def minimize(
             raise ValueError(
                 "a sharded problem cannot be checkpointed; restart it from a result instead"
             )
-        file = Checkpoint(checkpoint, _data_of(problem), algorithm, gtol, x, checkpoint_every)
+        file = Checkpoint(checkpoint, _data_of(problem), algorithm, tolerances, x, checkpoint_every)
     watcher = callback and (lambda state: callback(_snapshot(problem, state)))
     options = Options(max_iterations, time_limit, watcher, file)
     with jax.enable_x64(True), progress_line(progress) as show:
         show("compiling")
-        run = DirectRun(objective, algorithm, gtol, options, watch)
+        run = DirectRun(objective, algorithm, tolerances, options, watch)
         run.start(x, warm)
         if run.state.status == INVALID_START:
             raise ValueError(_what_is_not_finite(problem, run.state))
-        return _direct_result(problem, algorithm, run, run.iterate(show), watch)
+        return _direct_result(problem, objective, algorithm, run, run.iterate(show), watch)
 
 
 def _check_numbers(**options: Any) -> None:
@@ -141,6 +157,17 @@ def _check_numbers(**options: Any) -> None:
             raise TypeError(f"{name} must be a number, not {value!r}")
         if not holds_tracers(value) and not float(value) >= 0:
             raise ValueError(f"{name} must be zero or more, not {value!r}")
+
+
+def _tolerances(gtol: Any, ftol: Any) -> Tolerances:
+    def number(value: Any, default: float) -> Any:
+        return (
+            1.0 * value if holds_tracers(value) else np.float64(default if value is None else value)
+        )
+
+    return Tolerances(
+        number(gtol, _GTOL), number(ftol, -1), flow.TRUE if gtol is None else flow.FALSE
+    )
 
 
 def _refuse_in_trace(**options: Any) -> None:
@@ -157,6 +184,13 @@ def _checked_start(problem: Problem, x0: Any) -> Any:
     if isinstance(x, np.ndarray) and not np.isfinite(x).all():
         place = np.argwhere(~np.isfinite(x.reshape(problem.shape)))[0].tolist()
         raise ValueError(f"x0{place} is {x.reshape(problem.shape)[tuple(place)]}")
+    if problem.fixed is not None and not holds_tracers(
+        (x, problem.lower, problem.upper, problem.fixed)
+    ):
+        lower, upper = box_of(problem, x)
+        if (lower > upper).any():
+            place = np.argwhere((lower > upper).reshape(problem.shape))[0].tolist()
+            raise ValueError(f"x{place} is fixed at its start, which lies outside its bounds")
     return x
 
 
@@ -173,7 +207,7 @@ def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[
 
 
 def _data_of(problem: Problem) -> list[ArrayLike]:
-    data = [problem.shape, problem.lower, problem.upper]
+    data = [problem.shape, problem.lower, problem.upper, *jax.tree.leaves(problem.fixed)]
     for group in problem.groups:
         leaves = jax.tree.leaves((group.indices, group.transform, group.params, group.args))
         data += [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
@@ -189,9 +223,15 @@ def _snapshot(problem: Problem, state: State) -> Snapshot:
 
 
 def _direct_result(
-    problem: Problem, algorithm: Algorithm, run: DirectRun, status: Status, watch: Stopwatch
+    problem: Problem,
+    objective: Objective,
+    algorithm: Algorithm,
+    run: DirectRun,
+    status: Status,
+    watch: Stopwatch,
 ) -> Result:
     state = jax.tree.map(to_host, run.state._replace(status=np.int32(status)))
+    hessian = hessian_of(problem, run.final_matrices())
     suspect = algorithm.strategy.suspect(state.control) if status == Status.STALLED else None
     where = suspect and element_label(problem, *suspect, state.point.x)
     result = result_of(problem, state, f" The model is worst for {where}." if where else "")
@@ -209,9 +249,15 @@ def _direct_result(
         stats=dataclasses.replace(
             result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver
         ),
-        hessian=hessian_of(problem, state.matrices),
+        hessian=hessian,
+        _curvature=_curvature(objective, state, hessian),
         history=run.history.view(np.recarray),
     )
+
+
+def _curvature(objective: Objective, state: State, hessian: PartitionedHessian) -> Curvature:
+    x = state.point.x[: len(objective.lower)]
+    return Curvature(hessian, objective.movable & (objective.lower < x) & (x < objective.upper))
 
 
 def _plain(leaf: Array) -> Any:

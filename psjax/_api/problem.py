@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._detection import FoundGroup, detect
 from .._kernels import flow, store
@@ -29,7 +30,7 @@ from .._structure.hessian import Dimensions, Hessian, PartitionedHessian
 from .._structure.objective import Objective, sum_elements
 from .._system.memory import require_memory
 from . import inputs
-from .functions import checked_trace
+from .functions import checked_trace, scalar
 from .groups import ElementGroup, bound_to, found_group, incidence_of, sharded_group, solver_group
 
 T = TypeVar("T")
@@ -43,6 +44,7 @@ class Problem(eqx.Module):
         shape: n, or (N, d) for N nodes of d variables each.
         lower, upper: Anything that broadcasts to `shape`. `None`, also as an entry of a list, is
             no bound. Equal bounds fix a variable.
+        fixed: A boolean mask that broadcasts to `shape`. Those variables stay at their start.
 
     Each element function is traced here. A global or an outside array that it reads keeps, for this
     problem, the value that it has now.
@@ -52,10 +54,17 @@ class Problem(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     lower: Float[Array, "*shape"]
     upper: Float[Array, "*shape"]
+    fixed: Bool[Array, "*shape"] | None
     _bounded: bool = eqx.field(static=True)
 
     def __init__(
-        self, groups: Iterable[ElementGroup], shape: Any, lower: Any = None, upper: Any = None
+        self,
+        groups: Iterable[ElementGroup],
+        shape: Any,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        fixed: Any = None,
     ) -> None:
         groups = (groups,) if isinstance(groups, ElementGroup) else groups
         groups = tuple(groups) if isinstance(groups, Iterable) else ()
@@ -67,6 +76,7 @@ class Problem(eqx.Module):
         self.shape = inputs.checked_shape(shape)
         require_memory(2 * 8 * math.prod(self.shape), "the bounds", "Use fewer variables.")
         self.lower, self.upper = inputs.checked_bounds(lower, upper, self.shape)
+        self.fixed = inputs.checked_mask(fixed, self.shape)
         self._bounded = lower is not None or upper is not None
         self.groups = tuple(
             bound_to(group, self.shape, _group_label(groups, i)) for i, group in enumerate(groups)
@@ -74,14 +84,14 @@ class Problem(eqx.Module):
 
     @staticmethod
     def from_function(
-        f: Callable[[Any], Any], x0: Any, lower: Any = None, upper: Any = None
+        f: Callable[[Any], Any], x0: Any, lower: Any = None, upper: Any = None, *, fixed: Any = None
     ) -> "Problem":
         """Find the elements of a plain JAX function of one array, which has the shape of `x0`.
 
         The elements are checked against `f` at a few points of the box. Terms that cannot be split
         stay whole, with a `StructureWarning`. The groups index `x.ravel()`.
         """
-        return _from_function(f, x0, lower, upper)
+        return _from_function(f, x0, lower, upper, fixed)
 
     def shard(self, mesh: Mesh) -> "Problem":
         """This problem with its elements divided among the devices of a mesh, for CG solvers."""
@@ -115,8 +125,8 @@ class Problem(eqx.Module):
     def __repr__(self) -> str:
         count = sum(map(len, self.groups))
         lines = [f"Problem: {self.size:,} variables, {count:,} elements"]
-        if isinstance(self.lower, np.ndarray) and isinstance(self.upper, np.ndarray):
-            fixed = self.lower == self.upper
+        if not holds_tracers((self.lower, self.upper, self.fixed)):
+            fixed = (self.lower == self.upper) | (False if self.fixed is None else self.fixed)
             bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~fixed
             lines[0] += f", {bounded.sum():,} bounded, {fixed.sum():,} fixed"
         names = [g.name if g.name.isprintable() else repr(g.name) for g in self.groups]
@@ -130,7 +140,7 @@ class Problem(eqx.Module):
         """A direct call on a CPU has the padding of a direct run, and so shares its kernels."""
         x = inputs.checked_point(x, self.shape, "x")
         with precision_of_call(x, self) as precision:
-            objective = objective_of(self, precision)
+            objective = objective_of(self, precision, x)
             if not flow.is_direct():
                 return function(*with_dtype((objective, x), precision))
             if store.keeps_to_devices(objective.is_sharded):
@@ -160,18 +170,42 @@ def _projected_gradient(objective: Objective, x: Vector) -> Scalar:
     return objective.projected_gradient(objective.evaluate(x))
 
 
-def objective_of(problem: Problem, precision: np.dtype) -> Objective:
-    """The problem as the solver sees it."""
+def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) -> Objective:
+    """The problem as the solver sees it, with its fixed variables held at their values in x."""
     labels = (_group_label(problem.groups, i) for i in range(len(problem.groups)))
     with flow.running(direct=False):  # The user's functions may be traced again.
         groups = tuple(
             solver_group(*each, precision) for each in zip(problem.groups, labels, strict=True)
         )
-    lower, upper = problem.lower.ravel(), problem.upper.ravel()
+    lower, upper = box_of(problem, x)
+    movable = (problem.lower < problem.upper).ravel()
+    movable = movable if problem.fixed is None else movable & ~problem.fixed.ravel()
     if flow.is_direct():
-        lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
+        lower, upper, movable = (
+            xp.asarray(lower, float),
+            xp.asarray(upper, float),
+            xp.asarray(movable),
+        )
     sizes = Dimensions.of(problem.size, [group.incidence for group in groups])
-    return Objective(groups, lower, upper, lower < upper, problem._bounded, sizes)
+    return Objective(groups, lower, upper, movable, problem._bounded, sizes)
+
+
+def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
+    """The flat bounds, equal for a fixed variable. They cross if it lies outside its own."""
+    lower, upper = problem.lower.ravel(), problem.upper.ravel()
+    if problem.fixed is None:
+        return lower, upper
+    fixed, library = (
+        problem.fixed.ravel(),
+        jnp if holds_tracers((x, lower, upper, problem.fixed)) else np,
+    )
+    return cast(
+        tuple[Vector, Vector],
+        (
+            library.where(fixed & (x >= lower), x, lower),
+            library.where(fixed & (x <= upper), x, upper),
+        ),
+    )
 
 
 def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHessian:
@@ -200,26 +234,36 @@ def _group_label(groups: Sequence[ElementGroup], number: int) -> str:
     return f"group {number} ({name!r})" if shared else f"group {name!r}"
 
 
-def _from_function(f: Callable[[Any], Any], x0: Any, lower: Any, upper: Any) -> Problem:
+def _from_function(f: Callable[[Any], Any], x0: Any, lower: Any, upper: Any, fixed: Any) -> Problem:
     if not callable(f):
         raise TypeError(f"f must be a function, not {f!r}")
-    if is_transformed(x0, lower, upper):
+    if is_transformed(x0, lower, upper, fixed):
         raise TypeError(_NOT_INSIDE)
     start = real_array(x0, "x0")
     if not start.size or not np.isfinite(start).all():
         raise ValueError("x0 must have at least one entry, and no NaN or infinity")
     box = inputs.checked_bounds(lower, upper, start.shape)
-    bounded = lower is not None or upper is not None
+    mask, bounded = inputs.checked_mask(fixed, start.shape), lower is not None or upper is not None
 
     def problem_of(found: list[FoundGroup]) -> Problem:
         flat = Problem(map(found_group, found), start.size)
-        return replaced(flat, shape=start.shape, lower=box[0], upper=box[1], _bounded=bounded)
+        return replaced(
+            flat, shape=start.shape, lower=box[0], upper=box[1], fixed=mask, _bounded=bounded
+        )
 
     with jax.enable_x64(True):
-        traced = checked_trace(f, "f", "x", jax.ShapeDtypeStruct(start.shape, DOUBLE))
+        traced = checked_trace(
+            lambda x: scalar(f(x)), "f", "x", jax.ShapeDtypeStruct(start.shape, DOUBLE)
+        )
         if is_transformed(traced.consts):
             raise TypeError(_NOT_INSIDE)
-        return detect(f, traced, start, problem_of, lambda problem: objective_of(problem, DOUBLE))
+        return detect(
+            f,
+            traced,
+            start,
+            problem_of,
+            lambda problem: objective_of(problem, DOUBLE, start.ravel()),
+        )
 
 
 _NOT_INSIDE = (

@@ -1,16 +1,22 @@
 """What `minimize` returns."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .._iteration.status import CONVERGED, MESSAGES, Status
 from .._iteration.step import State
+from .._kernels.pytrees import pytree
 from .._kernels.tracing import holds_tracers
 from .._structure.hessian import PartitionedHessian
 from .problem import Problem
+
+if TYPE_CHECKING:
+    from .inverse import InverseHessian
 
 # A NumPy array or a Python number after a direct call, and a JAX array inside a transformation.
 Field = Any
@@ -44,6 +50,20 @@ class Stats(_Record):
     solver: str = eqx.field(static=True, default="")
 
 
+@pytree
+class Curvature:
+    """The Hessian at a result, and which variables are free there."""
+
+    hessian: PartitionedHessian
+    free: Bool[Array, " n"]
+
+    @functools.cached_property
+    def inverse(self) -> "InverseHessian":
+        from .inverse import InverseHessian  # SciPy takes a while to load.
+
+        return InverseHessian(self.hessian, np.asarray(self.free))
+
+
 class Result(_Record):
     """The last accepted point of a run, and how the run went.
 
@@ -63,6 +83,21 @@ class Result(_Record):
     hessian: PartitionedHessian | None = None
     history: Any = None
     _remark: str = eqx.field(static=True, default="")
+    _curvature: Curvature | None = None
+
+    @property
+    def hess_inv(self) -> "InverseHessian":
+        """The inverse of the Hessian on the free variables, as a SciPy `LinearOperator`.
+
+        It is n × n, with zeros for the variables that are fixed or on a bound, and has
+        `.diagonal()`. For a negative log-likelihood it is the covariance of the estimate.
+        """
+        if self._curvature is None or holds_tracers(self._curvature) or np.ndim(self.status):
+            raise TypeError(
+                "hess_inv needs one finished result. Read it outside jit, vmap or grad, and take "
+                "member i of a batch with jax.tree.map(lambda leaf: leaf[i], result)."
+            )
+        return self._curvature.inverse
 
     @property
     def message(self) -> Any:
@@ -75,7 +110,8 @@ class Result(_Record):
         return sentences[np.asarray(self.status)]
 
     def keys(self) -> list[str]:
-        return [*super().keys(), "message"]
+        is_single = not holds_tracers(self.status) and not np.ndim(self.status)
+        return [*super().keys(), "message", *["hess_inv"] * is_single]
 
     def __repr__(self) -> str:
         names = ["success", "status", "fun", "projected_gradient", "x", "nit", "nfev", "njev"]

@@ -59,8 +59,11 @@ def _add_solve_flags(command: argparse.ArgumentParser) -> None:
     add("problem", help=_PROBLEM)
     add("-n", type=_positive, help=_SIZE)
     add("--start", type=int, choices=(1, 2), default=1, help="which start of a built-in problem")
-    add("--hessian", metavar="MODEL", help="such as exact (the default), bfgs or sr1")
+    add(
+        "--hessian", metavar="MODEL", help="such as auto (the default), exact, gauss-newton or bfgs"
+    )
     add("--solver", help="auto (the default), cg, pcg or multifrontal")
+    add("--ftol", type=_not_negative, help="also stop when this share of f is left to gain")
     add("--save", type=Path, metavar="FILE.npy", help="save the last point in NumPy's format")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here; resume if it exists")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
@@ -88,7 +91,11 @@ def _add_compare_flags(command: argparse.ArgumentParser) -> None:
 def _add_shared_flags(command: argparse.ArgumentParser, time_limit: float | None) -> None:
     add = command.add_argument
     add("--preset", help="sbmin for the algorithm of the 1988 report")
-    add("--gtol", type=_not_negative, help="tolerance on the projected gradient (default: 1e-6)")
+    add(
+        "--gtol",
+        type=_not_negative,
+        help="on the projected gradient (default: a test without units)",
+    )
     add("--max-iterations", type=_positive, metavar="K", help="for each run (default: 10000)")
     add("--time-limit", type=_not_negative, default=time_limit, metavar="SECONDS",
         help="for each run, without compilation (default: %(default)s)")  # fmt: skip

@@ -13,7 +13,7 @@ from ._exit import Exit
 from ._output import show
 from ._sources import cases_of
 
-_OPTIONS = "hessian", "solver", "preset", "gtol", "max_iterations", "time_limit", "progress"
+_OPTIONS = "hessian", "solver", "preset", "gtol", "ftol", "max_iterations", "time_limit", "progress"
 
 
 def run(arguments: argparse.Namespace) -> Exit:

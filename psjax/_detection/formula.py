@@ -16,6 +16,8 @@ from .terms import Terms
 
 # Beyond these, compiling an element entry by entry would take too long.
 _MOST_STEPS, _MOST_FORMS, _MOST_DEPTH = 1500, 48, 150
+# Two operands are not equal by chance if they are so in this share of the terms.
+_SHARING, _MOST_COMPARED = 0.1, 64
 
 
 class Form(NamedTuple):
@@ -86,6 +88,7 @@ class _Reader:
         self.graph = graph
         self.steps: list[Combine | Apply] = []
         self.forms: list[Form] = []
+        self._applied: list[Slots] = []
         self._seen: dict[tuple[str, bytes], int] = {}
 
     def combination(self, slots: Slots, depth: int) -> int:
@@ -113,6 +116,10 @@ class _Reader:
     def _application(self, slots: Slots, depth: int) -> int:
         if (key := ("application", fingerprint(slots))) in self._seen:
             return self._seen[key]
+        # Terms that use a value twice, as rᵀWr does, get a formula that shows it.
+        for earlier in self._applied[-_MOST_COMPARED:]:
+            if (same := slots == earlier).mean() >= _SHARING:
+                raise _Unlike(same)
         owners = [
             (self.graph.nodes[number], which, rows)
             for number, which, rows in self.graph.by_node(slots)
@@ -131,6 +138,7 @@ class _Reader:
         for node, which, rows in owners:
             operands[:, which] = [operand[rows] for operand in node.operands]
         steps = tuple(self.combination(operand, depth) for operand in operands)
+        self._applied.append(slots)
         return self._record(key, Apply(first.operation, steps))
 
     def _form(self, entries: Entries, m: int) -> int | None:

@@ -67,7 +67,8 @@ class _ElementFunction:
                 values.append(typed(value, value.dtype))
             else:
                 parts = [number(n) * values[i] for n, i in step.parts]
-                values.append(add_up([*parts, number(step.offset)]))
+                is_pure = step.offset == 0 and all(i >= len(y) for _, i in step.parts) and parts
+                values.append(add_up(parts if is_pure else [*parts, number(step.offset)]))
         return values[-1]
 
 

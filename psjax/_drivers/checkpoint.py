@@ -23,6 +23,7 @@ from jax.tree_util import KeyPath
 from jaxtyping import ArrayLike, PyTree
 
 from .._iteration.step import Algorithm, State
+from .._iteration.strategy import Tolerances
 from .._solvers.compiled import Compiled
 from .._solvers.workspace import System, Workspace
 from .._structure.objective import Objective
@@ -35,10 +36,14 @@ _NAMES = {
     r"point\.(x|values\.\d+|gradients\.\d+)": r"\1",
     r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
     r"control\.(radius|damping\.\d+|nonconvexity\.\d+)": r"\1",
-    r"control\.(share|releasable|stiffness|progress\..*)": r"strategy.\1",
+    r"control\.(retreat|share|roundings|releasable|stiffness|progress\..*)": r"strategy.\1",
+    r"control\.(curvatures|metrics\..*|fit\..*)": r"strategy.\1",
     r"memory(.*)": r"solver\1",
 }
-_PER_ELEMENT = re.compile(r"(?:values|gradients|matrices|damping|nonconvexity)\.(\d+)")
+_PER_ELEMENT = re.compile(
+    r".*\b(?:values|gradients|matrices|damping|nonconvexity|exactness|misfits|metrics)\.(\d+)(?:\.weights)?"
+)
+_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.measures\.start|fit\.scale)")
 # The same elements give the same values at the saved point, up to another compiler's rounding.
 _SAME_VALUES = 1e-9
 
@@ -69,7 +74,7 @@ class Checkpoint:
         path: Any,
         data: Sequence[ArrayLike],
         algorithm: Algorithm,
-        gtol: float,
+        tolerances: Tolerances,
         x0: np.ndarray,
         every: float,
     ) -> None:
@@ -91,7 +96,8 @@ class Checkpoint:
             "problem": _digest(*data),
             "start": _digest(x0),
             "method": _describe(algorithm),
-            "gtol": float(gtol),
+            "gtol": None if tolerances.unit_free else float(tolerances.gtol),
+            "ftol": None if tolerances.ftol < 0 else float(tolerances.ftol),
         }
 
     @property
@@ -105,7 +111,11 @@ class Checkpoint:
         saved, ours = _read(self.path), self._header
         if saved.header["problem"] != ours["problem"]:
             raise self._refusal("another problem: its size, indices, data or bounds differ")
-        if saved.header["method"] != ours["method"]:
+        # The default was once "exact", and a program that relies on the default has not changed.
+        if saved.header["method"] not in (
+            ours["method"],
+            ours["method"].replace("Switching", "Exact"),
+        ):
             raise self._refusal(f"another method: {saved.header['method']}, not {ours['method']}")
         if ours["start"] not in (saved.header["start"], _digest(saved.x)):
             raise self._refusal("a run from another start")
@@ -128,17 +138,18 @@ class Checkpoint:
 
         def saved_or_fresh(path: KeyPath, leaf: ArrayLike) -> ArrayLike:
             old = saved.arrays.get(_name(path))
-            return leaf if old is None else _padded(old, np.shape(leaf))[()]
+            return leaf if old is None else _padded(old, leaf)[()]
 
         state = jax.tree.map_with_path(saved_or_fresh, fresh)
         if "factored.entries" in saved.arrays:
             entries, free, shift = (saved.arrays[f"factored.{name}"] for name in System._fields)
-            live, shape = _live_entries(objective, workspace), fresh.point.x.shape
+            live, zeros = _live_entries(objective, workspace), np.zeros(fresh.point.x.shape)
             values = np.zeros(len(live))
             values[live] = entries
-            system = System(values, _padded(free, shape), _padded(shift, shape))
+            system = System(values, _padded(free, zeros), _padded(shift, zeros))
             workspace.call(lambda workspace: workspace.factor(system, pivoting=False), None)
-        if saved.header["gtol"] != self._header["gtol"]:  # Whether to stop is then judged anew.
+        # With other tolerances, whether to stop is judged anew.
+        if any(saved.header.get(name) != self._header[name] for name in ("gtol", "ftol")):
             state = state._replace(status=fresh.status, control=fresh.control)
         return state._replace(point=fresh.point, matrices=fresh.matrices)
 
@@ -193,13 +204,17 @@ def _read(path: Path) -> Saved:
 
 
 def _from_format_1(saved: Saved) -> Saved:
-    """It named each array of the state by its path in the classes of its time."""
-    renamed = {"control.pulled": "control.releasable"}
-    if " Auto " in saved.header["method"]:
-        renamed["memory.direct"] = "memory.cycle"
+    """It named each array of the state by its path in the classes of its time.
+
+    Its default method measured radius and damping in the user's units, so they start afresh.
+    """
+    method = saved.header["method"]
+    renamed = {"memory.direct": "memory.cycle"} if " Auto " in method else {}
 
     def name_of(old: str) -> str:
         path = old.removeprefix("state.")
+        if path.startswith("control.") and method.endswith("ElementDamping"):
+            return ""
         return old if path == old else _name(renamed.get(path, path))
 
     arrays = {name: array for old, array in saved.arrays.items() if (name := name_of(old))}
@@ -219,16 +234,21 @@ def _named(state: State, objective: Objective) -> dict[str, np.ndarray]:
     for path, leaf in jax.tree.leaves_with_path(state):
         if name := _name(path):
             group, array = _PER_ELEMENT.fullmatch(name), np.asarray(leaf)
+            if group:
+                array = array[..., : objective.incidences[int(group[1])].count]
             named[name] = (
-                array[..., : objective.incidences[int(group[1])].count] if group else array
+                array[: objective.sizes.variables] if _PER_VARIABLE.fullmatch(name) else array
             )
-    return named | {"x": named["x"][: objective.sizes.variables]}
+    return named
 
 
-def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if array.shape == shape:
+def _padded(array: np.ndarray, filler: ArrayLike) -> np.ndarray:
+    """The array, with what `filler` has beyond its end."""
+    if array.shape == np.shape(filler):
         return array
-    return np.pad(array, [(0, more - less) for more, less in zip(shape, array.shape, strict=True)])
+    padded = np.array(filler, array.dtype)
+    padded[..., : array.shape[-1]] = array
+    return padded
 
 
 def _live_entries(objective: Objective, workspace: Workspace) -> np.ndarray:

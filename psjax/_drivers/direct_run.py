@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,8 +14,9 @@ from jaxtyping import PyTree
 from .._iteration import step as iteration
 from .._iteration.status import RUNNING, Status
 from .._iteration.step import Algorithm, Row, Setting, State
+from .._iteration.strategy import Tolerances
 from .._kernels import compiler, flow, store
-from .._kernels.blocks import Matrices, Scalar
+from .._kernels.blocks import Matrices
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import DOUBLE, to_host, with_dtype
 from .._solvers.direct import always_factors, require_factor_fits
@@ -69,7 +70,7 @@ class DirectRun:
         self,
         objective: Objective,
         algorithm: Algorithm,
-        gtol: float,
+        tolerances: Tolerances,
         options: Options,
         watch: Stopwatch,
     ) -> None:
@@ -82,9 +83,9 @@ class DirectRun:
             objective = objective.padded()
         self.workspace = Workspace(Pattern.of(objective))
         with flow.running(direct=self._on_host):
-            objective = with_dtype(objective, DOUBLE)
+            objective, tolerances = with_dtype((objective, tolerances), DOUBLE)
         workspace = self.workspace if self._on_host else self.workspace.remote()
-        self._setting = Setting(objective, algorithm, cast(Scalar, np.float64(gtol)), workspace)
+        self._setting = Setting(objective, algorithm, tolerances, workspace)
         self._rows: list[tuple] = []
         self._asked: Status | None = None  # by the callback
         self.state: State
@@ -128,6 +129,14 @@ class DirectRun:
             if file:
                 self._save(file)
         return status
+
+    def final_matrices(self) -> tuple[Matrices, ...]:
+        if not any(self._setting.algorithm.models.switching):
+            return self.state.matrices
+        with flow.running(direct=True):
+            if self._on_host:
+                return iteration.final_matrices(self._setting, self.state)
+            return store.on_devices(_final_matrices, pack(self._setting), self.state)
 
     def _init(self, *arguments: PyTree) -> State:
         if self._on_host:
@@ -173,6 +182,10 @@ def _init(setting: Packed[Setting], *arguments: PyTree) -> State:
 
 def _step(setting: Packed[Setting], state: State) -> State:
     return iteration.step(setting.unpack(), state)
+
+
+def _final_matrices(setting: Packed[Setting], state: State) -> tuple[Matrices, ...]:
+    return iteration.final_matrices(setting.unpack(), state)
 
 
 def _fetched(state: State) -> State:

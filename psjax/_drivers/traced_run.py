@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Int
 from .._iteration import step as iteration
 from .._iteration.status import CONVERGED, RUNNING, Status
 from .._iteration.step import Algorithm, Setting, State
-from .._kernels.blocks import Matrices, Scalar, Vector
+from .._iteration.strategy import Tolerances
+from .._kernels.blocks import Matrices, Vector
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import holds_tracers, with_dtype
 from .._solvers.direct import always_factors, require_factor_fits
@@ -22,7 +23,7 @@ from .implicit import Solution, differentiable
 def solve_in_trace(
     objective: Objective,
     algorithm: Algorithm,
-    gtol: ArrayLike,
+    tolerances: Tolerances,
     max_iterations: ArrayLike,
     x0: ArrayLike,
     warm: Sequence[Matrices | None],
@@ -32,9 +33,8 @@ def solve_in_trace(
     # Analyse now, while an error can still reach the user as itself.
     if always_factors(algorithm.solver) and not holds_tracers(pattern := Pattern.of(objective)):
         require_factor_fits(kept_for(pattern))
-    data = with_dtype((objective, pack(algorithm), warm), precision)
-    reals = jnp.asarray(gtol, precision), jnp.asarray(x0, precision)
-    return _solve(*data, *reals, jnp.asarray(max_iterations, jnp.int32))
+    data = with_dtype((objective, pack(algorithm), warm, tolerances), precision)
+    return _solve(*data, jnp.asarray(x0, precision), jnp.asarray(max_iterations, jnp.int32))
 
 
 @jax.jit
@@ -42,13 +42,14 @@ def _solve(
     objective: Objective,
     packed: Packed[Algorithm],
     warm: Sequence[Matrices | None],
-    gtol: Scalar,
+    tolerances: Tolerances,
     x0: Vector,
     max_iterations: Int[Array, ""],
 ) -> State:
     # No derivative passes through the iteration. They are attached to its result.
-    frozen, packed, warm, gtol, x0 = jax.lax.stop_gradient((objective, packed, warm, gtol, x0))
-    setting = Setting(frozen, packed.unpack(), gtol, Remote(Pattern.of(frozen)))
+    inputs = objective, packed, warm, tolerances, x0
+    frozen, packed, warm, tolerances, x0 = jax.lax.stop_gradient(inputs)
+    setting = Setting(frozen, packed.unpack(), tolerances, Remote(Pattern.of(frozen)))
     state = jax.lax.while_loop(
         lambda state: (state.status == RUNNING) & (state.latest.nit < max_iterations),
         lambda state: iteration.step(setting, state),
@@ -57,4 +58,8 @@ def _solve(
     status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
     solution, solver = Solution(*state.point[:3]), pack(setting.algorithm.solver)
     solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
-    return state._replace(point=state.point._replace(**solution._asdict()), status=status)
+    point, matrices = (
+        state.point._replace(**solution._asdict()),
+        iteration.final_matrices(setting, state),
+    )
+    return state._replace(point=point, matrices=matrices, status=status)

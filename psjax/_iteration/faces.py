@@ -9,7 +9,7 @@ once, and γ rises from round to round until the bounds are hard again.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
-from .._solvers.interface import Context, Counts, Solver, tally
+from .._solvers.interface import Context, Counts, Direction, Solver, tally
 from .strategy import Iterate, Line, Model
 
 # A step is good enough when projecting it onto the box keeps this share of its model decrease.
@@ -40,10 +40,14 @@ class RoundRules(NamedTuple):
     context: Context
     movable: Bool[Array, " n"]
     bounded: bool
-    radius: Scalar
+    reach: Vector  # the longest step that a solve need consider in each variable
+    units: Vector  # of the variables, which a gradient is multiplied by to be rid of them
     forcing: Scalar  # the share of its residual that a solve may leave
-    enough: Scalar  # a residual that needs no reducing
+    enough: tuple[
+        Scalar, Scalar
+    ]  # a residual needs no reducing below both: as it is, and in `units`
     probing: Bool[Array, ""]
+    in_full: bool  # whether a solve goes on below `enough`
 
 
 class Rounds(NamedTuple):
@@ -59,19 +63,30 @@ class Rounds(NamedTuple):
     counts: Counts
 
 
+def solve_on_face(
+    model: Model, rules: RoundRules, free: Bool[Array, " n"], slope: Vector, memory: PyTree
+) -> tuple[Direction, PyTree]:
+    slope = xp.where(free, slope, 0)
+    size = flow.norm(slope)
+    weighted = flow.norm(rules.units * slope)
+    exchange = xp.where(weighted > 0, size / weighted, 0)
+    least = xp.fmin(rules.enough[0], rules.enough[1] * exchange) * ~(rules.probing | rules.in_full)
+    tolerance, limits = xp.maximum(rules.forcing * size, least), (-rules.reach, rules.reach)
+    face = model.face(free, slope, tolerance, limits, rules.context, exchange * rules.units)
+    return rules.solver.solve(face, memory)
+
+
 def minimize_on_box(
     model: Model, rules: RoundRules, first_stiffness: Scalar, memory: PyTree
 ) -> Rounds:
     """The best feasible step of a few rounds, unless a solve finds the model not convex."""
-    solver, context, movable, bounded, radius, forcing, enough, probing = rules
+    movable, bounded, enough, probing = rules.movable, rules.bounded, rules.enough, rules.probing
     origin, zero = xp.zeros_like(model.gradient), xp.zeros_like(first_stiffness)
 
     def solve(model: Model, free: Bool[Array, " n"], slope: Vector, r: Rounds) -> Rounds:
         """Go on from the round's step, where the model has this slope, in the free variables."""
-        slope = xp.where(free, flow.select(probing, model.probe, slope), 0)
-        tolerance = xp.maximum(forcing * flow.norm(slope), enough * ~probing)
-        face = model.face(free, slope, tolerance, (-radius, radius), context)
-        direction, memory = solver.solve(face, r.memory)
+        slope = flow.select(probing, cast(Vector, model.probe), slope)
+        direction, memory = solve_on_face(model, rules, free, slope, r.memory)
         step = r.step + xp.where(free, direction.step, 0)
         return r._replace(
             step=step,
@@ -93,6 +108,9 @@ def minimize_on_box(
     scale = positive_scale(model)
     stiffening = xp.where(first_stiffness < HARD, _STIFFENING, _QUICK_STIFFENING)
 
+    def is_felt(slope: Vector) -> Bool[Array, " n"]:
+        return (abs(slope) > enough[0]) | (rules.units * abs(slope) > enough[1])
+
     def guess_face(r: Rounds) -> tuple[Rounds, Vector, Vector]:
         """The bounds that hold, the model's gradient at the round's step, and their values."""
         slope = flow.cond(r.step.any(), lambda: model.slope_at(r.step), lambda: model.gradient)
@@ -100,7 +118,7 @@ def minimize_on_box(
         bound = model.project(aim)
         held = (aim != bound) & movable
         # A probe is to explore the bounds that hold only by a negligible force.
-        held = flow.cond(probing, lambda: held & (abs(slope) > enough), lambda: held)
+        held = flow.cond(probing, lambda: held & is_felt(slope), lambda: held)
         stiffness = xp.where((held == r.held).all() | probing, HARD, r.stiffness)
         return r._replace(held=held, stiffness=stiffness), slope, bound
 

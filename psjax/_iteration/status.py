@@ -41,7 +41,7 @@ CONVERGED, STALLED, ROUNDING, UNBOUNDED, INVALID_START = (
 )
 
 MESSAGES = {
-    Status.CONVERGED: "Converged: the projected gradient is within the tolerance.",
+    Status.CONVERGED: "Converged: the point passes the stopping test.",
     Status.ITERATION_LIMIT: (
         "Stopped at the iteration limit. Raise max_iterations, or pass this result as x0 to go on."
     ),
@@ -49,12 +49,12 @@ MESSAGES = {
     Status.CALLBACK: "Stopped by the callback.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C. Pass this result as x0 to go on.",
     Status.STALLED: (
-        "Stalled: the trust region radius became too small. The function may be nonsmooth or "
+        "Stalled: no step lowers f. The function may be nonsmooth or "
         "undefined nearby, or its changes lost in rounding."
     ),
     Status.ROUNDING: (
         "Rounding errors in the gradient do not allow this tolerance. "
-        "Raise gtol, or rescale the problem."
+        "Leave out gtol or raise it. If none was given, the problem is too ill-conditioned."
     ),
     Status.UNBOUNDED: "The objective is unbounded below. Check the signs, or add bounds.",
     Status.INVALID_START: (

@@ -17,7 +17,7 @@ from .._solvers.workspace import Remote, Workspace
 from .._structure.hessian import PartitionedHessian
 from .._structure.objective import Objective, Point
 from .status import INVALID_START, UNBOUNDED
-from .strategy import Iterate, Strategy, Trial
+from .strategy import Iterate, Strategy, Tolerances, Trial
 
 # A run is unbounded once f has fallen, or x has grown, to this multiple of its size at the start.
 # In single precision the squares of such numbers would overflow, so the limit is lower there.
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
 
     objective: Objective
     algorithm: Algorithm
-    gtol: Scalar
+    tolerances: Tolerances
     workspace: Workspace | Remote
 
 
@@ -81,7 +81,7 @@ def step(setting: Setting, state: State) -> State:
     model = strategy.model(iterate)
     cauchy = strategy.cauchy_point(model)
     proposal = strategy.subproblem(iterate, model, cauchy, solver, state.memory)
-    trial = strategy.try_step(iterate._replace(control=proposal.control), proposal.line)
+    trial = strategy.try_step(iterate._replace(control=proposal.control), proposal)
     iterate = _iterate(setting, *_move(setting, state, trial), proposal.control)
     iterate = iterate._replace(control=strategy.revise(iterate, trial))
 
@@ -105,8 +105,9 @@ def init(setting: Setting, x0: Vector, warm: Sequence[Matrices | None]) -> State
     if any(models.remember):
         scales, scaling = strategy.starting_scales(objective, point)
         counts = tally(counts, scaling)
-    pairs = zip(models.init(objective, point, scales), warm, strict=True)
-    iterate = _iterate(setting, point, [h if given is None else given for h, given in pairs], None)
+    groups = zip(models.init(objective, point, scales), warm, models.linearized, strict=True)
+    matrices = [h if given is None or anew else given for h, given, anew in groups]
+    iterate = _iterate(setting, point, matrices, None)
     iterate = iterate._replace(control=strategy.init(iterate))
 
     in_box = (objective.lower <= objective.upper).all() & xp.isfinite(point.x).all()
@@ -116,6 +117,14 @@ def init(setting: Setting, x0: Vector, warm: Sequence[Matrices | None]) -> State
     horizon = -far * (1 + abs(point.fun)), far * (1 + abs(point.x).max())
     matrices, memory = iterate.hessian.matrices, solver.init(PartitionedHessian(iterate.hessian))
     return State(point, matrices, iterate.control, memory, counts, status, row, horizon)
+
+
+def final_matrices(setting: Setting, state: State) -> tuple[Matrices, ...]:
+    """Those that a result reports, which are exact for the groups that switch between models."""
+    objective, (models, _, strategy) = setting.objective, setting.algorithm
+    if flow.is_direct() and (known := strategy.exact_matrices(state.control)):
+        return known
+    return models.exact_matrices(objective, state.point, state.matrices)
 
 
 def _move(setting: Setting, state: State, trial: Trial) -> tuple[Point, tuple[Matrices, ...]]:
@@ -131,9 +140,9 @@ def _move(setting: Setting, state: State, trial: Trial) -> tuple[Point, tuple[Ma
 def _iterate(
     setting: Setting, point: Point, matrices: Sequence[Matrices], control: PyTree
 ) -> Iterate:
-    objective, algorithm, gtol, workspace = setting
-    hessian, exact = objective.hessian(matrices), algorithm.models.exact
-    return Iterate(objective, point, hessian, control, gtol, exact, workspace)
+    objective, algorithm, tolerances, workspace = setting
+    hessian = objective.hessian(matrices)
+    return Iterate(objective, point, hessian, control, tolerances, algorithm.models, workspace)
 
 
 def _has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:

@@ -5,13 +5,17 @@ from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from .._kernels.blocks import Scalar, Scalars, Vector
+from .._kernels.blocks import Matrices, Scalar, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import Choice
+from .._models.models import HessianModels
 from .._solvers.interface import Context, Counts, Solver, Subproblem
 from .._solvers.workspace import Remote, Workspace
 from .._structure.hessian import Hessian
 from .._structure.objective import Objective, Point
+
+# A problem with at most this many variables is small: its solves cost next to nothing.
+FEW_VARIABLES = 50
 
 
 class Model(NamedTuple):
@@ -24,6 +28,7 @@ class Model(NamedTuple):
     lower: Vector
     upper: Vector
     probe: Vector | float = 0.0  # the right-hand side of a search for negative curvature
+    exact: tuple[Matrices, ...] | None = None  # the elements' exact matrices, if they may switch
 
     def project(self, step: Vector) -> Vector:
         return xp.clip(step, self.lower, self.upper)
@@ -42,10 +47,11 @@ class Model(NamedTuple):
         tolerance: Scalar,
         step_bounds: tuple[Vector, Vector] | None,
         context: Context,
+        weights: Vector | None = None,
     ) -> Subproblem:
         """The subproblem on the free variables, for a gradient that is zero on the others."""
         matrix = self.hessian, self.shift, self.diagonal
-        return Subproblem(*matrix, gradient, free, tolerance, step_bounds, context)
+        return Subproblem(*matrix, gradient, free, tolerance, step_bounds, context, weights)
 
 
 class Line(NamedTuple):
@@ -62,6 +68,14 @@ class Line(NamedTuple):
         return Line(*map(xp.zeros_like, self))
 
 
+class Tolerances(NamedTuple):
+    """When a run has converged."""
+
+    gtol: Scalar  # on the projected gradient
+    ftol: Scalar  # on the share of f that is left to gain; negative if there is none
+    unit_free: Bool[Array, ""]  # whether the test without units decides, and `gtol` only prolongs
+
+
 class Iterate(NamedTuple):
     """Where an iteration starts from."""
 
@@ -69,12 +83,12 @@ class Iterate(NamedTuple):
     point: Point
     hessian: Hessian
     control: PyTree
-    gtol: Scalar
-    exact: bool
+    tolerances: Tolerances
+    models: HessianModels
     workspace: Workspace | Remote
 
-    def context(self, if_indefinite: Int[ArrayLike, ""]) -> Context:
-        return Context(self.workspace, xp.int32(if_indefinite), self.objective.sizes)
+    def context(self, if_indefinite: Int[ArrayLike, ""], accurate: bool = False) -> Context:
+        return Context(self.workspace, xp.int32(if_indefinite), self.objective.sizes, accurate)
 
 
 class Proposal(NamedTuple):
@@ -84,6 +98,7 @@ class Proposal(NamedTuple):
     control: PyTree
     memory: PyTree
     counts: Counts
+    bend: Vector | None = None  # the path is x + α·step + α²·bend
 
 
 class Trial(NamedTuple):
@@ -101,12 +116,13 @@ class Strategy(Choice):
     """A globalization. What it adapts between iterations is its control, which has a `radius`."""
 
     scales_updates: ClassVar[bool] = False
+    switches_models: ClassVar[bool] = False
 
     @abc.abstractmethod
     def starting_scales(
         self, objective: Objective, point: Point
-    ) -> tuple[tuple[Scalars, ...], Counts]:
-        """The multiples of the identity from which quasi-Newton matrices start."""
+    ) -> tuple[tuple[Vectors, ...], Counts]:
+        """The diagonal matrices from which quasi-Newton matrices start."""
 
     @abc.abstractmethod
     def init(self, iterate: Iterate) -> PyTree:
@@ -124,7 +140,7 @@ class Strategy(Choice):
     ) -> Proposal: ...
 
     @abc.abstractmethod
-    def try_step(self, iterate: Iterate, line: Line) -> Trial: ...
+    def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial: ...
 
     @abc.abstractmethod
     def revise(self, iterate: Iterate, trial: Trial) -> PyTree:
@@ -135,6 +151,10 @@ class Strategy(Choice):
 
     def check_suited_to(self, objective: Objective) -> None:
         """Raise if it cannot serve this problem."""
+
+    def exact_matrices(self, control: PyTree) -> tuple[Matrices, ...] | None:
+        """Those at the present point, if it has computed them. Only a direct run may ask."""
+        return None
 
     def suspect(self, control: PyTree) -> tuple[int, int] | None:
         """The group and the element most likely to blame for a stall, if it can tell."""

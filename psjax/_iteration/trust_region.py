@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .._kernels import flow
-from .._kernels.blocks import Scalar, Scalars, Vector
+from .._kernels.blocks import Scalar, Vector, Vectors
 from .._kernels.flow import xp
 from .._solvers.interface import Counts, IfIndefinite, Solver, longest_step, tally
 from .._structure.objective import Objective, Point, sum_elements
@@ -60,8 +60,8 @@ class TrustRegion(Strategy):
 
     def starting_scales(
         self, objective: Objective, point: Point
-    ) -> tuple[tuple[Scalars, ...], Counts]:
-        return tuple(map(xp.ones_like, point.values)), Counts()
+    ) -> tuple[tuple[Vectors, ...], Counts]:
+        return tuple(map(xp.ones_like, point.gradients)), Counts()
 
     def init(self, iterate: Iterate) -> Region:
         return Region(self.initial * iterate.objective.projected_gradient(iterate.point))
@@ -102,9 +102,9 @@ class TrustRegion(Strategy):
         step, memory, counts = flow.update_if(unsolved, solve, (cauchy.step, memory, tally()))
         return Proposal(model.along(step), iterate.control, memory, counts)
 
-    def try_step(self, iterate: Iterate, line: Line) -> Trial:
+    def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial:
         """Equations (3.5) and (3.6). A gradient is evaluated only where the value is good."""
-        objective, point = iterate.objective, iterate.point
+        objective, point, line = iterate.objective, iterate.point, proposal.line
         x = objective.move(point.x, line.step)
         changes = (new - old for new, old in zip(objective.values(x), point.values, strict=True))
         ratio = sum_elements(changes) / line.change()
@@ -122,6 +122,6 @@ class TrustRegion(Strategy):
 
     def status(self, iterate: Iterate) -> Int[Array, ""]:
         x = iterate.point.x
-        converged = iterate.objective.projected_gradient(iterate.point) <= iterate.gtol
+        converged = iterate.objective.projected_gradient(iterate.point) <= iterate.tolerances.gtol
         too_small = iterate.control.radius < np.finfo(x.dtype).eps * xp.maximum(abs(x).max(), 1)
         return xp.where(converged, CONVERGED, xp.where(too_small, STALLED, RUNNING))

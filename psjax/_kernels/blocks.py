@@ -22,6 +22,8 @@ UNROLL = 16
 # The search for an element's most negative eigenvalue covers this many octaves below the norm of
 # the element, in this many bisections: the answer is at most 2^(1/4) too large.
 _OCTAVES, _BISECTIONS = 16, 6
+# A negative eigenvalue within this many rounding errors of zero counts as zero.
+_ROUNDINGS = 100
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]
@@ -32,6 +34,11 @@ Matrices = Float[Array, "r r m"]
 
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
+
+
+def any_of(arrays: Iterable[Array | None]) -> Bool[Array, ""]:
+    """Whether any of the arrays that exist has an entry that is not zero."""
+    return functools.reduce(operator.or_, (a.any() for a in arrays if a is not None), flow.FALSE)
 
 
 def unrolls(count: int) -> bool:
@@ -67,7 +74,8 @@ def identity(size: int, scale: Scalars) -> Matrices:
 
 
 @functools.singledispatch
-def shifted(matrices: Matrices, shift: Scalars) -> Matrices:
+def shifted(matrices: Matrices, shift: Vectors) -> Matrices:
+    """With the vectors added to the diagonals."""
     if not flow.is_direct():
         return matrices + identity(len(matrices), shift)
     result = flow.aligned_copy(matrices)
@@ -104,11 +112,15 @@ def norm(matrices: Matrices) -> Scalars:
 
 
 @functools.singledispatch
-def nonconvexity(matrices: Matrices) -> Scalars:
-    """max(0, −λ_min) of each matrix, or a little more; 0 for an eigenvalue at rounding level."""
-    matrices = xp.asarray(matrices)
+def nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
+    """The least multiple of diag(weights) that makes each matrix semidefinite, or a little more.
+
+    It is 0 where a negative eigenvalue is at rounding level.
+    """
+    roots = finite(1 / xp.sqrt(weights))
+    matrices = matrices * roots * roots[:, None]
     size = norm(matrices)
-    negligible = 100 * np.finfo(matrices.dtype).eps * size
+    negligible = _ROUNDINGS * np.finfo(matrices.dtype).eps * size
     if len(matrices) == 1:
         deficit = -matrices[0, 0]
     elif len(matrices) == 2:
@@ -119,6 +131,16 @@ def nonconvexity(matrices: Matrices) -> Scalars:
     else:
         deficit = -xp.linalg.eigvalsh(xp.moveaxis(matrices, -1, 0))[:, 0]
     return xp.where(deficit > negligible, deficit, 0)
+
+
+@functools.singledispatch
+def is_nonconvex(matrices: Matrices) -> Bool[Array, " m"]:
+    """Whether each matrix has a negative eigenvalue that rounding cannot explain."""
+    size = abs(diagonal(matrices))
+    rounding = _ROUNDINGS * np.finfo(size.dtype).eps * size + np.finfo(size.dtype).tiny ** 0.5
+    if len(matrices) > UNROLL:
+        return nonconvexity(matrices, size + rounding) > 0
+    return ~is_definite(matrices, rounding)
 
 
 def _bisect_deficit(matrices: Matrices, size: Scalars, negligible: Scalars) -> Scalars:
@@ -139,11 +161,11 @@ def _bisect_deficit(matrices: Matrices, size: Scalars, negligible: Scalars) -> S
     return flow.while_loop(unfinished, refine, (xp.int32(0), size))[1]
 
 
-def is_definite(matrices: Matrices, shift: Scalars) -> Bool[Array, " m"]:
+def is_definite(matrices: Matrices, shift: Scalars | Vectors) -> Bool[Array, " m"]:
     """Whether Gaussian elimination on each shifted matrix meets only positive pivots."""
-    definite = xp.ones(shift.shape, bool)
-    for _ in range(len(matrices)):
-        pivot = matrices[0, 0] + shift
+    definite, shifts = xp.ones(matrices.shape[2:], bool), xp.broadcast_to(shift, matrices.shape[1:])
+    for j in range(len(matrices)):
+        pivot = matrices[0, 0] + shifts[j]
         definite &= pivot > 0
         column = matrices[0, 1:]
         matrices = matrices[1:, 1:] - outer(column, column / pivot)

@@ -5,6 +5,8 @@ whatever numbers they hold. So they share their compiled kernels, and a number t
 never be mistaken for its old value.
 """
 
+import dataclasses
+import functools
 import hashlib
 import math
 import types
@@ -29,8 +31,10 @@ _MOST_INDICES = 64
 # Second derivatives need a custom rule and the rules that it calls, and no deeper ones.
 _RULE_DEPTH = 2
 
+Kind = tuple[tuple[int, ...], np.dtype]
 
-class _Slot(NamedTuple):
+
+class Slot(NamedTuple):
     """Where a value comes from: the `number`-th argument, number, array or result."""
 
     kind: str
@@ -38,11 +42,25 @@ class _Slot(NamedTuple):
     dtype: np.dtype | None = None
 
 
-class Program:
-    """Operations in order, with calls inlined. An operand is a `_Slot` or a fixed NumPy array."""
+class Step(NamedTuple):
+    """An operation. An operand is a `Slot` or a fixed NumPy array."""
 
-    def __init__(self, reader: "_Reader") -> None:
-        self.inputs, self.steps, self._outputs = reader.inputs, reader.steps, reader.outputs
+    equation: JaxprEqn
+    operands: list[Value]
+    results: list[Slot]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """Operations in order, with calls inlined. `inputs` has each argument's shape and type."""
+
+    inputs: tuple[Kind, ...]
+    steps: list[Step]
+    outputs: list[Value]
 
     def run(
         self,
@@ -52,18 +70,44 @@ class Program:
     ) -> list[Value]:
         """The outputs, with each operation carried out by `rule`."""
         numbers, *arrays = constants
-        results: list[Value] = []
+        results: dict[int, Value] = {}
         values = {"argument": arguments, "number": numbers, "array": arrays, "result": results}
 
         def read(operand: Any) -> Any:
-            if not isinstance(operand, _Slot):
+            if not isinstance(operand, Slot):
                 return operand
             value = values[operand.kind][operand.number]
             return value if operand.dtype is None else value.astype(operand.dtype)
 
-        for equation, operands in self.steps:
-            results += rule(equation, list(map(read, operands)))
-        return list(map(read, self._outputs))
+        for equation, operands, slots in self.steps:
+            outputs = rule(equation, list(map(read, operands)))
+            results.update(zip((slot.number for slot in slots), outputs, strict=True))
+        return list(map(read, self.outputs))
+
+    @functools.cached_property
+    def kinds(self) -> dict[Slot, Kind]:
+        """The shape and type of each argument and result."""
+        found = {Slot("argument", i): kind for i, kind in enumerate(self.inputs)}
+        for equation, _, slots in self.steps:
+            atoms = zip(slots, equation.outvars, strict=True)
+            found |= {slot: _kind(atom.aval) for slot, atom in atoms if hasattr(atom.aval, "dtype")}
+        return found
+
+    def part(self, given: Sequence[Slot], wanted: Sequence[Value]) -> "Program":
+        """What computes the `wanted` values, if the `given` results are further arguments."""
+        moved = {slot: Slot("argument", len(self.inputs) + i) for i, slot in enumerate(given)}
+        needed: set[Slot] = set()
+
+        def read(operands: Sequence[Value]) -> list[Value]:
+            operands = [moved.get(x, x) if isinstance(x, Slot) else x for x in operands]
+            needed.update(x for x in operands if isinstance(x, Slot))
+            return operands
+
+        outputs, steps = read(wanted), []
+        for step in reversed(self.steps):
+            if needed.intersection(step.results):
+                steps.append(step._replace(operands=read(step.operands)))
+        return Program((*self.inputs, *(self.kinds[slot] for slot in given)), steps[::-1], outputs)
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
@@ -72,7 +116,7 @@ _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDic
 def program_of(traced: ClosedJaxpr) -> tuple[Program, list[Array]]:
     """The program, and its constants: a vector of the real scalars, and then the arrays."""
     reader = _Reader(traced, lifts=True, depth=0)
-    program = _programs.setdefault(reader.key, Program(reader))
+    program = _programs.setdefault(reader.key, Program(reader.inputs, reader.steps, reader.outputs))
     return program, cast(list[Array], [np.array(reader.numbers, float), *reader.arrays])
 
 
@@ -81,17 +125,17 @@ class _Reader:
 
     def __init__(self, traced: ClosedJaxpr | Jaxpr, lifts: bool, depth: int) -> None:
         self._lifts, self._depth, self._results = lifts, depth, 0
-        self._lifted: dict[int, tuple[Any, _Slot]] = {}
-        self.steps: list[tuple[JaxprEqn, list[Value]]] = []
+        self._lifted: dict[int, tuple[Any, Slot]] = {}
+        self.steps: list[Step] = []
         self.numbers: list[float] = []
         self.arrays: list[ArrayLike] = []
         self.inputs = tuple(_kind(v.aval) for v in getattr(traced, "jaxpr", traced).invars)
-        arguments = [_Slot("argument", i) for i in range(len(self.inputs))]
+        arguments = [Slot("argument", i) for i in range(len(self.inputs))]
         self.outputs = list(map(self._operand, jaxprs.walk(traced, arguments, self._record)))
         self.key = (
             self.inputs,
             tuple(map(_kind, self.arrays)),
-            tuple((self._operation(each), self._identify(used)) for each, used in self.steps),
+            tuple((self._operation(each), self._identify(used)) for each, used, _ in self.steps),
             self._identify(self.outputs),
         )
 
@@ -101,25 +145,26 @@ class _Reader:
         # XLA turns a power of 2.0 into a product, if it can see the exponent.
         is_square = equation.primitive.name == "pow" and _is_number(inputs[1], 2)
         operands = [x if is_square and i else self._operand(x) for i, x in enumerate(inputs)]
-        self.steps.append((equation, operands))
         first, self._results = self._results, self._results + len(equation.outvars)
-        return [_Slot("result", i) for i in range(first, self._results)]
+        results = [Slot("result", i) for i in range(first, self._results)]
+        self.steps.append(Step(equation, operands, results))
+        return results
 
     def _operand(self, value: Any) -> Any:
         """A constant is lifted out of the program, unless it is a few integers."""
-        if isinstance(value, _Slot) or not self._lifts:
+        if isinstance(value, Slot) or not self._lifts:
             return value
         if id(value) in self._lifted:
             return self._lifted[id(value)][1]
         dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else None
         array = value if is_key(value) or isinstance(value, jax.core.Tracer) else np.array(value)
         if isinstance(array, np.ndarray) and dtype is not None and not array.ndim:
-            slot = _Slot("number", len(self.numbers), dtype)
+            slot = Slot("number", len(self.numbers), dtype)
             self.numbers.append(float(array))
         elif isinstance(array, np.ndarray) and array.dtype.kind in "biu" and _is_short(array):
             return array
         else:
-            slot = _Slot("array", len(self.arrays), dtype)
+            slot = Slot("array", len(self.arrays), dtype)
             self.arrays.append(array)
         self._lifted[id(value)] = value, slot
         return slot
@@ -149,7 +194,7 @@ class _Reader:
             return object()
 
     def _identify(self, value: Any) -> Hashable:
-        if isinstance(value, _Slot):
+        if isinstance(value, Slot):
             return value
         if isinstance(value, ClosedJaxpr | Jaxpr):
             return _Reader(value, False, self._depth).key
@@ -173,7 +218,7 @@ def _callback(function: types.FunctionType, identify: Callable[[Any], Hashable])
     return function.__code__, id(function.__globals__), identify(cells)
 
 
-def _kind(array: Any) -> tuple[tuple[int, ...], np.dtype]:
+def _kind(array: Any) -> Kind:
     return array.shape, array.dtype
 
 

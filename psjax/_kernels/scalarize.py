@@ -26,6 +26,9 @@ from .tracing import holds_tracers
 # the time to compile grows with their number.
 _LARGEST_ARRAY, _MOST_OPERATIONS = 36, 600
 
+# An array as its separate entries if they are few, and otherwise whole.
+Rows = list[Array] | Array
+
 
 class _Cells:
     """An array that depends on the element's variables, as an object array of scalars."""
@@ -37,12 +40,16 @@ class _Cells:
 
 
 def scalarized(
-    program: Program, constants: Sequence[Array], y: Sequence[Array], others: Sequence[Array]
-) -> Array:
-    """The output of a program whose first argument has the entries `y`."""
-    cells = _Cells(_objects(y, program.inputs[0][0]))
-    small = sum(_operations(equation) for equation, _ in program.steps) <= _MOST_OPERATIONS
-    return _whole(program.run(constants, [cells if small else _whole(cells), *others], _replay)[0])
+    program: Program, constants: Sequence[Array], arguments: Sequence[Rows]
+) -> list[Rows]:
+    """The outputs of a program. An argument that is a list holds the entries of an array."""
+    small = sum(_operations(step.equation) for step in program.steps) <= _MOST_OPERATIONS
+    values = [
+        _Cells(_objects(x, shape)) if isinstance(x, list) else x
+        for x, (shape, _) in zip(arguments, program.inputs, strict=True)
+    ]
+    outputs = program.run(constants, values if small else list(map(_whole, values)), _replay)
+    return [list(x.entries.flat) if isinstance(x, _Cells) else x for x in outputs]
 
 
 def _operations(equation: JaxprEqn) -> int:
@@ -76,6 +83,8 @@ def _entry_by_entry(equation: JaxprEqn, inputs: list[Value]) -> Any:
         return jaxprs.NUMPY_MOVES[name](*map(_entries, inputs), **params)
     if name in jaxprs.JAX_MOVES:
         return _move(equation, inputs)
+    if name in ("sin", "cos"):
+        return _map(_sine if name == "sin" else _cosine, _entries(inputs[0]))
     if name in jaxprs.ELEMENTWISE:
         return _map(lambda *xs: jaxprs.bind(equation, *xs)[0], *map(_entries, inputs))
     # A maximum or a minimum stays whole, since its derivative is shared out among ties.
@@ -87,6 +96,20 @@ def _entry_by_entry(equation: JaxprEqn, inputs: list[Value]) -> Any:
         products = _map(lambda p, q: jnp.multiply(p, q).astype(dtype), a[:, :, None], b[:, None])
         return _reduce(jax.lax.add, products, [3]).reshape(shape)
     return None
+
+
+def _once(value: Array, x: Array) -> Array:
+    """XLA takes a sine to be cheap, and computes it again for each entry of a derivative.
+
+    It does not repeat a quotient, and cannot tell that this one is by 1.
+    """
+    return value / (0 * x + 1)
+
+
+_sine = jax.custom_jvp(lambda x: _once(jnp.sin(x), x))
+_cosine = jax.custom_jvp(lambda x: _once(jnp.cos(x), x))
+_sine.defjvp(lambda x, dx: (_sine(*x), _cosine(*x) * dx[0]))
+_cosine.defjvp(lambda x, dx: (_cosine(*x), -_sine(*x) * dx[0]))
 
 
 def _move(equation: JaxprEqn, inputs: list[Value]) -> np.ndarray | None:

@@ -61,7 +61,7 @@ def with_dtype(tree: T, precision: np.dtype) -> T:
             return leaf
         dtype = dtype_in(precision, leaf)
         if flow.is_direct():
-            return flow.aligned_copy(np.asarray(to_host(leaf), dtype))
+            return flow.aligned_copy(np.asarray(to_host(leaf), dtype))[()]
         if isinstance(leaf, jax.Array):
             return jnp.asarray(leaf, dtype)
         return jax.device_put(np.asarray(leaf, dtype))  # It compiles nothing.

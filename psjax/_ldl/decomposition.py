@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import blas, substitution
+from . import blas, inversion, substitution
 from .analysis import Symbolic
 from .entries import multiply
 from .storage import Storage
@@ -65,6 +65,16 @@ class Decomposition:
     def solve(self, b: np.ndarray) -> np.ndarray:
         """A⁻¹b without refinement, zero on the variables that are not free."""
         return self._solve(b, self._divide)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """The diagonal of A⁻¹, zero on the variables that are not free."""
+        assert self.is_cholesky
+        fronts, borders, _ = self.symbolic.maps
+        diagonal = np.empty(len(self.numbers.free))
+        with self.symbolic.schedule.reserved():
+            found = inversion.inverse_diagonal(fronts, borders, self.storage, blas.new_scalars())
+        diagonal[self.symbolic.permutation] = found
+        return diagonal * self.numbers.weights**2
 
     def negative_curvature(self, ranks: Sequence[int] | np.ndarray) -> np.ndarray:
         """The sum of the directions of these negative eigenvalues of D, from the least (5.8)."""

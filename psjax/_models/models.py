@@ -17,6 +17,7 @@ from .._structure.incidence import Incidence
 from .._structure.objective import Objective, Point
 from .._structure.products import second_derivatives
 from .differences import difference_matrices
+from .gauss_newton import gauss_newton_matrices
 
 Matrix = Float[Array, "r r"]
 Vector = Float[Array, " r"]
@@ -70,6 +71,26 @@ class Exact(HessianModel):
         return elements.hessians()
 
 
+class GaussNewton(HessianModel):
+    """ρ′JᵀJ for an element ½ρ(‖r‖²) whose residual r has the Jacobian J.
+
+    An ordinary element has residuals too if its function ends in squares, in rᵀWr, or in a loss of
+    those. A group without residuals gets its exact matrices.
+    """
+
+    def init(self, elements: Elements, scale: Scalars) -> Matrices:
+        return gauss_newton_matrices(elements._functions, elements.variables)
+
+    def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
+        return GaussNewton.init(self, elements, s[0])
+
+
+class Switching(GaussNewton):
+    """Gauss-Newton matrices, from which the default method moves to exact ones."""
+
+    exact: ClassVar[bool] = True
+
+
 class SecantUpdate(HessianModel):
     """A partitioned quasi-Newton update, given by its formula for one element."""
 
@@ -108,7 +129,9 @@ class HessianModels:
 
     Attributes:
         scaled: Whether an update measures each element in its own unit of curvature.
-        exact: Whether all the matrices are true second derivatives.
+        exact: Whether all groups have true second derivatives, or may switch to them.
+        linearized: For each group, whether its matrices are those of Gauss and Newton.
+        switching: For each group, whether its elements may switch from those to exact ones.
         remember: For each group, whether its matrices depend on more than the present point.
         extra_gradients: How many evaluations of the gradient `init` and `update` each make.
         extended: Whether any of them is a user's.
@@ -117,20 +140,29 @@ class HessianModels:
     packed: Packed[tuple[HessianModel, ...]]
     scaled: bool = static()
     exact: bool = static()
+    linearized: tuple[bool, ...] = static()
+    switching: tuple[bool, ...] = static()
     remember: tuple[bool, ...] = static()
     extra_gradients: int = static()
     extended: bool = static()
 
     @staticmethod
     def of(models: Sequence[HessianModel], objective: Objective, scaled: bool) -> "HessianModels":
-        remember = tuple(type(model) not in (Exact, FiniteDifference) for model in models)
+        kinds = list(map(type, models))
+        linearized = tuple(kind in (GaussNewton, Switching) for kind in kinds)
+        switching = tuple(kind is Switching for kind in kinds)
+        remember = tuple(
+            kind not in (Exact, FiniteDifference, GaussNewton, Switching) for kind in kinds
+        )
         pairs = zip(models, objective.incidences, strict=True)
         extra = max(u.elemental * isinstance(model, FiniteDifference) for model, u in pairs)
         exact, extended = all(model.exact for model in models), any(map(is_extension, models))
-        return HessianModels(pack(tuple(models)), scaled, exact, remember, extra, extended)
+        return HessianModels(
+            pack(tuple(models)), scaled, exact, linearized, switching, remember, extra, extended
+        )
 
     def init(
-        self, objective: Objective, point: Point, scales: Sequence[Scalars | None]
+        self, objective: Objective, point: Point, scales: Sequence[Vectors | None]
     ) -> tuple[Matrices, ...]:
         given = [scale if kept else None for scale, kept in zip(scales, self.remember, strict=True)]
         return _matrices(self.packed, self._elements(objective, point), given)
@@ -144,6 +176,13 @@ class HessianModels:
             _Step(h, u.restrict(new.x - old.x), g) if kept else None for u, h, g, kept in groups
         ]
         return _matrices(self.packed, self._elements(objective, new), given)
+
+    def exact_matrices(
+        self, objective: Objective, point: Point, matrices: Sequence[Matrices]
+    ) -> tuple[Matrices, ...]:
+        """The matrices at a point, with exact ones in the groups that switch."""
+        groups = zip(objective.groups, point.variables, matrices, self.switching, strict=True)
+        return tuple(_exact(each.functions, y) if other else h for each, y, h, other in groups)
 
     def _elements(self, objective: Objective, point: Point) -> list[Elements]:
         around = point.x, objective.lower, objective.upper
@@ -164,18 +203,26 @@ class _Step(NamedTuple):
 
 
 @kernel
+def _exact(functions: Functions, y: Vectors) -> Matrices:
+    return blocks.finite(functions.hessians(y))
+
+
+@kernel
 def _matrices(
     models: Packed[tuple[HessianModel, ...]],
     elements: Sequence[Elements],
-    given: Sequence[_Step | Scalars | None],
+    given: Sequence[_Step | Vectors | None],
 ) -> tuple[Matrices, ...]:
-    """Each group's `update` after a step, or its `init` from a scale or from nothing."""
+    """Each group's `update` after a step, or its `init` from a diagonal or from nothing."""
 
-    def of_group(model: HessianModel, new: Elements, known: _Step | Scalars | None) -> Matrices:
+    def of_group(model: HessianModel, new: Elements, known: _Step | Vectors | None) -> Matrices:
         if isinstance(known, _Step):
             matrices = model.update(known.matrices, new, known.s, new.gradients - known.gradients)
+        elif known is not None and type(model).init is HessianModel.init:
+            matrices = blocks.identity(len(known), known)
         else:
-            matrices = model.init(new, jnp.ones_like(new.gradients[0]) if known is None else known)
+            scale = jnp.ones_like(new.gradients[0]) if known is None else known.max(axis=0)
+            matrices = model.init(new, scale)
         functions = new._functions
         return blocks.finite(matrices if functions.products_only else functions.only_live(matrices))
 

@@ -35,6 +35,8 @@ _LEAST_REUSE, _REUSE_SHARE = 8.0, 0.6
 # After losing to the factorization, CG sits out this many solves, and that many times more each
 # time that it loses again. With an old factor it has better chances.
 _BACKOFF, _REUSE_BACKOFF = 12, 2
+# For an accurate solve CG is not even tried with fewer iterations than this, or with an old factor.
+_LEAST_ACCURATE, _LEAST_ACCURATE_REUSE = 100, 6
 
 
 class Prices(NamedTuple):
@@ -163,7 +165,12 @@ def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostMo
         _, krylov, prices = carry
         unknown = xp.isnan(prices.factor)
         budget = prices.factor / xp.where(reuses, (1 + prices.solve) / _REUSE_SHARE, np.float32(1))
-        krylov = iterate(krylov, xp.minimum(xp.where(unknown, least + allowance, budget), most))
+        budget = xp.minimum(xp.where(unknown, least + allowance, budget), most)
+        if subproblem.context.accurate:
+            hopeful = budget >= xp.where(reuses, _LEAST_ACCURATE_REUSE, _LEAST_ACCURATE)
+            krylov = flow.update_if(hopeful, lambda krylov: iterate(krylov, budget), krylov)
+        else:
+            krylov = iterate(krylov, budget)
         overspent = unknown & ~krylov.finished
         return overspent, krylov, flow.update_if(overspent, analyse, prices)
 

@@ -94,7 +94,7 @@ def _reads(subproblem: Subproblem) -> int:
 
 def start(subproblem: Subproblem) -> Krylov:
     residual, zero = subproblem.gradient, xp.zeros_like(subproblem.gradient)
-    finished = ~(flow.norm(residual) > subproblem.tolerance)
+    finished = subproblem.is_solved(residual)
     return Krylov(zero, residual, zero, zero[0] + 1, xp.int32(0), flow.TRUE, finished)
 
 
@@ -139,7 +139,7 @@ def iterate(
             longest = longest_step(search, lower - k.step, upper - k.step)
             length, blocked = xp.minimum(length, longest), length > longest
         residual = k.residual + length * product
-        finished = ~convex | blocked | ~(flow.norm(residual) > subproblem.tolerance)
+        finished = ~convex | blocked | subproblem.is_solved(residual)
         step = k.step + length * search
         return Krylov(step, residual, search, weight, k.iterations + 1, convex, finished)
 

@@ -108,7 +108,11 @@ def _direct_step(
 ) -> PyTree:
     """A step or a ray, which case it is, and the next place in the cycle."""
     g, first, pivoting = np.asarray(g, float), np.int32(0), if_indefinite != IfIndefinite.NOTHING
-    factor = workspace.factor(system, pivoting) if _is_finite(system, g) else None
+    factor = None
+    if _is_finite(system, g):
+        if if_indefinite == IfIndefinite.ALL_DIRECTIONS:  # Cholesky's method settles most probes.
+            factor = workspace.factor(system, pivoting=False)
+        factor = factor or workspace.factor(system, pivoting)
     if factor is None:
         return np.zeros_like(g), _INDEFINITE, first
     _, negative, zero = factor.inertia

@@ -55,6 +55,7 @@ class Context:
     workspace: Workspace | Remote
     if_indefinite: Int[ArrayLike, ""]
     sizes: Dimensions = static()
+    accurate: bool = static(default=False)  # whether every solve is to many digits
 
 
 @pytree
@@ -65,7 +66,8 @@ class Subproblem:
     solver may stop once the residual's 2-norm is under `tolerance`. If `room` is not None, the
     caller will cut the step back to those lower and upper limits, so it may stop there too.
 
-    `elements` and `context` serve psjax's own solvers, and may change in any release.
+    The other members serve psjax's own solvers, and may change in any release. `weights` takes the
+    units out of a residual before it is compared with the tolerance, and keeps the gradient's norm.
     """
 
     elements: Hessian
@@ -76,6 +78,11 @@ class Subproblem:
     tolerance: Scalar
     room: tuple[Vector, Vector] | None
     context: Context
+    weights: Vector | None = None
+
+    def is_solved(self, residual: Vector) -> Bool[Array, ""]:
+        size = flow.norm(residual if self.weights is None else self.weights * residual)
+        return ~(size > self.tolerance)
 
     @property
     def hessian(self) -> PartitionedHessian:

@@ -10,32 +10,37 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._kernels.blocks import UNROLL, Matrices, Scalar, Scalars, Vectors
-from .._kernels.programs import Program
+from .._kernels.programs import Kind, Program
 from .._kernels.pytrees import pytree, static
-from .._kernels.scalarize import scalarized
+from .._kernels.scalarize import Rows, scalarized
 from .incidence import Incidence
-
-# An element's internal variables: separate scalars if they are few, and otherwise one array.
-Rows = list[Array] | Array
+from .residuals import Residuals, find_residuals
 
 
 @pytree
 class Formula:
-    """An element function. Its program takes y, an element's parameters and the shared arrays."""
+    """An element function. Its program takes y, an element's parameters and the shared arrays.
+
+    Its first output is the element's value. A second one holds the squares of declared residuals.
+    """
 
     constants: list[Array]
     shared: list[Array]
     program: Program = static()
 
     def __call__(self, y: Rows, params: Sequence[Array]) -> Scalar:
-        (shape, dtype), *kinds = self.program.inputs
-        given = zip([*params, *self.shared], kinds, strict=True)
-        others = [x if x.dtype == kind else x.astype(kind) for x, (_, kind) in given]
-        if isinstance(y, list):
-            value = scalarized(self.program, self.constants, [x.astype(dtype) for x in y], others)
-        else:
-            (value,) = self.program.run(self.constants, [y.astype(dtype).reshape(shape), *others])
-        return jnp.asarray(value, y[0].dtype).reshape(())
+        return jnp.asarray(self.run(self.program, y, params)[0], y[0].dtype).reshape(())
+
+    def run(self, part: Program, y: Rows, params: Sequence[Array], *given: Rows) -> list[Rows]:
+        """The program, or a part of it with the results that this is given."""
+
+        def typed(x: Rows, kind: Kind) -> Rows:
+            if isinstance(x, list):
+                return [entry.astype(kind[1]) for entry in x]
+            return (x if x.dtype == kind[1] else x.astype(kind[1])).reshape(kind[0])
+
+        arguments = list(map(typed, [y, *params, *self.shared, *given], part.inputs))
+        return scalarized(part, self.constants, arguments)
 
 
 @pytree
@@ -54,21 +59,30 @@ class Functions:
     live: Bool[Array, " m"] | None
     products_only: bool = static()
 
+    @property
+    def residuals(self) -> Residuals | None:
+        """Those of the formula, if it has any and a matrix can be made of them."""
+        if self.formula is None or self.products_only:
+            return None
+        return find_residuals(self.formula.program)
+
     def values(self, y: Vectors) -> Scalars:
-        return self.only_live(jax.vmap(self._element, (-1, 0))(_rows(y), self.params))
+        return self.only_live(jax.vmap(self._element, (-1, 0))(rows_of(y), self.params))
 
     def values_and_gradients(self, y: Vectors) -> tuple[Scalars, Vectors]:
-        values, gradients = self._differentiated(_rows(y))
-        return self.only_live(values), self.only_live(_stacked(gradients))
+        values, gradients = self._differentiated(rows_of(y))
+        return self.only_live(values), self.only_live(stacked(gradients))
 
     def hessians(self, y: Vectors) -> Matrices:
         """Forward over reverse mode, which also works through a `custom_vjp`."""
 
         def column(unit: Float[Array, " r"]) -> Rows:
-            direction = _rows(jnp.broadcast_to(unit[:, None], y.shape))
-            return jax.jvp(lambda rows: self._differentiated(rows)[1], (_rows(y),), (direction,))[1]
+            direction = rows_of(jnp.broadcast_to(unit[:, None], y.shape))
+            return jax.jvp(lambda rows: self._differentiated(rows)[1], (rows_of(y),), (direction,))[
+                1
+            ]
 
-        return self.only_live(_stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
+        return self.only_live(stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
 
     def only_live(self, array: Array) -> Array:
         return array if self.live is None else jnp.where(self.live, array, 0)
@@ -108,9 +122,9 @@ def _repeat_last(array: Array, count: int, axis: int) -> Array:
     return library.concatenate([array, more], axis)  # pyright: ignore[reportReturnType]
 
 
-def _rows(y: Vectors) -> Rows:
+def rows_of(y: Vectors) -> Rows:
     return [y[i] for i in range(len(y))] if len(y) <= UNROLL else y
 
 
-def _stacked(rows: Rows) -> Array:
+def stacked(rows: Rows) -> Array:
     return jnp.stack(rows) if isinstance(rows, list) else rows

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Scalars, Vector
+from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
 from .._kernels.store import kernel
@@ -80,10 +80,6 @@ class Hessian:
             else:
                 pieces.append(full[np.tril_indices(len(full))].ravel())
         return xp.concatenate(pieces)
-
-    def damped(self, damping: Sequence[Scalars]) -> "Hessian":
-        """With σᵢI added to each element matrix."""
-        return self.with_matrices(list(map(blocks.shifted, self.matrices, damping)))
 
     def with_matrices(self, matrices: Sequence[Matrices]) -> "Hessian":
         return Hessian(tuple(matrices), self.incidences, self.size)

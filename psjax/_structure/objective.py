@@ -45,8 +45,8 @@ class Objective:
     """f(x) = Σ fᵢ(Uᵢx) on the box lower ≤ x ≤ upper.
 
     Attributes:
-        movable: False for the variables that equal bounds fix.
-        bounded: Whether the user gave any bound.
+        movable: False for the variables that are fixed. Their bounds are equal.
+        bounded: Whether any other variable may have a bound.
         sizes: Those of the user's problem, without any padding.
     """
 
@@ -132,7 +132,7 @@ class Objective:
 
     def projected_gradient(self, point: Point) -> Scalar:
         if not self.bounded:
-            return flow.norm(point.gradient)
+            return flow.norm(xp.where(self.movable, point.gradient, 0))
         return flow.norm(xp.clip(-point.gradient, *self.step_bounds(point.x)))
 
     def restrict(self, x: Vector) -> tuple[Vectors, ...]:

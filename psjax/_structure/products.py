@@ -70,8 +70,8 @@ def _apply(products: Products, v: Vectors) -> Vectors:
 
 
 @blocks.shifted.register(Products)  # pyright: ignore[reportArgumentType]
-def _shifted(products: Products, shift: Scalars) -> Products:
-    return dataclasses.replace(products, shift=products.shift + shift)
+def _shifted(products: Products, shift: Vectors) -> Products:
+    return dataclasses.replace(products, shift=products.shift + shift.mean(axis=0))
 
 
 @blocks.finite.register(Products)  # pyright: ignore[reportArgumentType]
@@ -91,6 +91,10 @@ def _norm(products: Products) -> Scalars:
 
 
 @blocks.nonconvexity.register(Products)
-def _nonconvexity(products: Products) -> Scalars:
-    noise = np.finfo(products.y.dtype).eps ** 0.5 * _norm(products)
-    return xp.where(products.lowest < -noise, -_MARGIN * products.lowest, 0)
+def _nonconvexity(products: Products, weights: Vectors) -> Scalars:
+    return xp.where(_is_nonconvex(products), -_MARGIN * products.lowest / weights.mean(axis=0), 0)
+
+
+@blocks.is_nonconvex.register(Products)
+def _is_nonconvex(products: Products) -> Array:
+    return products.lowest < -(np.finfo(products.y.dtype).eps ** 0.5) * _norm(products)

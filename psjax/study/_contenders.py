@@ -18,11 +18,18 @@ from ._cases import listed
 from ._records import Outcome
 
 
+class _NotGiven(float):
+    """A `gtol` that other solvers can read, and that leaves psjax its own stopping test."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """When each run of a study stops. The fields mean what they do in `minimize`."""
+    """When each run of a study stops. The fields mean what they do in `minimize`.
 
-    gtol: float = 1e-6
+    If `gtol` is not given, psjax's methods use their default test and other solvers get 10⁻⁶.
+    """
+
+    gtol: float = _NotGiven(1e-6)
     max_iterations: int = 10_000
     time_limit: float | None = None
 
@@ -68,7 +75,10 @@ class Method(Contender):
         look_up(**{k: v for k, v in options.items() if k in ("hessian", "solver", "preset")})
 
     def solve(self, problem: Problem, x0: Float[np.ndarray, "*shape"], limits: Limits) -> Outcome:
-        options: dict[str, Any] = {"progress": False, **vars(limits), **self.options}
+        given = {
+            name: value for name, value in vars(limits).items() if type(value) is not _NotGiven
+        }
+        options: dict[str, Any] = {"progress": False, **given, **self.options}
         result = minimize(problem, x0, **options)
         if str(result.status) == "interrupted":
             raise KeyboardInterrupt

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from .._api.problem import Problem
+from .._api.problem import Problem, box_of
 from .._kernels.compiler import compiled
 from ._contenders import Contender, Limits
 from ._records import Outcome
@@ -61,7 +61,7 @@ class _Watch:
 
     def __init__(self, problem: Problem, x0: np.ndarray, limits: Limits) -> None:
         self._problem, self._limits = jax.device_put(problem), limits
-        self._lower, self._upper = np.ravel(problem.lower), np.ravel(problem.upper)
+        self._lower, self._upper = box_of(problem, x0)
         started = time.perf_counter()
         self._compiled = compiled(lambda p, x: p.value_and_grad(x), (self._problem, x0))
         self._started = time.perf_counter()

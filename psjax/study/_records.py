@@ -29,7 +29,7 @@ class Outcome:
     """What a contender reports of one solve. None is a figure that does not apply.
 
     Attributes:
-        status: "converged" if and only if the projected gradient came within `gtol`.
+        status: "converged" if and only if it met the stopping test of `Limits`.
         seconds: The time of the solve without `compile_seconds`. It includes the analysis and
             the factorizations.
         solver: A sentence on what ran.

@@ -114,13 +114,16 @@ def test_format_1_still_opens(tmp_path, method):
     assert solve(method, checkpoint=path).success
 
 
-def test_format_1_with_a_factor_goes_on_as_it_would_have(tmp_path):
+def test_format_1_with_a_factor_goes_on_to_the_minimizer(tmp_path):
     case = psjax.problems.load("surface", 900)
     path = shutil.copy(SAMPLES / "checkpoint-1-factored.npz", tmp_path)
+    with np.load(path) as archive:
+        rows = archive["history"]
     resumed = psjax.minimize(case.problem, case.x0, checkpoint=path)
     whole = psjax.minimize(case.problem, case.x0)
-    assert (resumed.nit, resumed.stats.solver) == (whole.nit, whole.stats.solver)
-    assert_allclose(resumed.history.fun, whole.history.fun, rtol=1e-9)
+    assert resumed.success and resumed.nit <= whole.nit + 2
+    assert_array_equal(resumed.history[: len(rows)].tolist(), rows.tolist())
+    assert_allclose(resumed.x, whole.x, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)

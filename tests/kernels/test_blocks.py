@@ -21,7 +21,11 @@ def test_nonconvexity_brackets_the_least_eigenvalue(x64, size, seed, scale):
     matrices[1] = scale * np.outer(a[1, 0], a[1, 0])
     deficit = np.maximum(-np.linalg.eigvalsh(matrices)[:, 0], 0)
     norm = np.linalg.norm(matrices, axis=(1, 2))
-    found = np.asarray(nonconvexity(matrices.transpose(1, 2, 0)))
+    roots = 10 ** rng.uniform(-6, 6, (size, 30))  # Other units, and a metric that undoes them.
+    in_units = matrices.transpose(1, 2, 0) * roots * roots[:, None]
+    found = np.asarray(nonconvexity(in_units, roots**2))
+    assert blocks.is_nonconvex(in_units)[deficit > 1e-12 * norm].all()
+    assert not blocks.is_nonconvex(in_units)[deficit <= 1e-15 * norm].any()
     assert (found >= deficit - 1e-13 * norm).all()
     assert (found <= 1.2 * np.maximum(deficit, 2.0**-16 * norm)).all()
     assert (found[deficit <= 1e-15 * norm] == 0).all()

@@ -48,7 +48,7 @@ def subproblem_of(seed, fn, wanted=IfIndefinite.ONE_DIRECTION, shift=0.01):
     free, shift = rng.random(x.size) < 0.8, np.full(x.size, shift)
     dense = derivatives(f, x)[2] + np.diag(shift)
     g = np.where(free, rng.normal(size=x.size), 0)
-    objective = objective_of(problem, np.dtype(float))
+    objective = objective_of(problem, np.dtype(float), x.ravel())
     context = Context(Remote(Pattern.of(objective)), np.int32(wanted), objective.sizes)
     fields = shift, np.diag(dense), g, free, np.float64(1e-12), None, context
     return Subproblem(problem.hessian(x)._hessian, *fields), dense[np.ix_(free, free)], g[free]
