@@ -292,6 +292,25 @@ def test_in_single_precision_and_small_units():
     assert_allclose(result.x * np.array([1e6, 1, 1e6]), by_scipy().x, rtol=1e-4)
 
 
+def test_a_fit_on_a_mesh_of_devices():
+    problem = decay(WITH_OUTLIERS, psjax.Huber(0.1), fixed=np.arange(3) == 2)
+    sharded = psjax.minimize(problem.shard(jax.make_mesh((jax.device_count(),), ("m",))), START)
+    plain = psjax.minimize(problem, START)
+    assert sharded.success
+    assert_allclose(sharded.x, plain.x, rtol=1e-7)
+    assert_allclose(sharded.hess_inv.diagonal(), plain.hess_inv.diagonal(), rtol=1e-6)
+
+
+def test_a_fit_that_stalls_at_a_kink_names_the_element():
+    def residual(y, target):
+        return jnp.array([jnp.abs(y[0] * y[1] - target) + 1, y[0] - 2 * y[1] + y[0] ** 2])
+
+    group = psjax.ResidualGroup(residual, [[0, 1], [2, 3]], params=[0.0, 0.5], name="kinks")
+    result = psjax.minimize(psjax.Problem([group], 4, fixed=np.arange(4) < 2), [0, 0, 3, 2])
+    assert result.nit < 500
+    assert result.fun < 1 + 1e-9 if result.success else "'kinks', element 1" in result.message
+
+
 def test_a_resumed_fit_has_the_same_iterates(tmp_path):
     problem, start = decay(WITH_OUTLIERS, psjax.Huber(0.02), fixed=np.arange(3) == 2), [9, 9, 0.5]
     whole = psjax.minimize(problem, start)

@@ -259,16 +259,17 @@ def _round_rules(iterate: Iterate, solver: Solver) -> faces.RoundRules:
     enough = tolerances.gtol, xp.where(tolerances.unit_free, measures.negligible, xp.inf)
     in_full = iterate.objective.sizes.variables <= FEW_VARIABLES
     largest = _FULL_FORCING if in_full else largest
+    accurate = control.fit is not None and not in_full
     converging = xp.fmin(largest, xp.sqrt(measures.imbalance / measures.largest))
     converging = xp.maximum(converging, rounding.NOISE * np.finfo(converging.dtype).eps)
     if_indefinite = xp.where(probing, IfIndefinite.ALL_DIRECTIONS.value, IfIndefinite.NOTHING.value)
     unit = 1 / xp.sqrt(control.curvatures)
     return faces.RoundRules(
         solver=solver,
-        context=iterate.context(if_indefinite, accurate=largest == _LINEARIZED_FORCING),
+        context=iterate.context(if_indefinite, accurate),
         movable=iterate.objective.movable,
         bounded=iterate.objective.bounded,
-        reach=xp.where(probing, xp.inf, control.radius) * unit,
+        reach=xp.where(probing | accurate, xp.inf, control.radius) * unit,
         units=unit,
         forcing=xp.where(probing, saddles.forcing(iterate), converging),
         enough=(enough[0] / 4, enough[1] / 4),

@@ -33,6 +33,8 @@ _SPENT, _SPENT_IF_NOISY = 1e-10, 1e-6
 _PATIENCE, _PATIENCE_IF_SETTLED, _PATIENCE_IF_HOPELESS = 8, 4, 2
 # It also ends after this many in a row that did not move x by this many rounding errors.
 _MOST_FAILURES, _NEGLIGIBLE = 3, 4
+# Nor has a step moved it that gains under ε^¾ of what the gradient promises, as along a kink.
+_LEAST_GAIN_EXPONENT = 0.75
 # A probe ignores no eigenvalue below minus this share of the diagonal.
 _MOST_SLACK = 1e-3
 
@@ -184,7 +186,8 @@ def _efforts(iterate: Iterate, outcome: Outcome, is_idle: Bool[Array, ""]) -> Ef
     least, idle, failures = progress.efforts
     sizes = xp.maximum(abs(x), abs(x - progress.measures.start))
     moved = (abs(outcome.step) > _NEGLIGIBLE * np.finfo(x.dtype).eps * sizes).any()
-    moved &= ~outcome.search.is_erratic
+    least_gain = np.finfo(x.dtype).eps ** _LEAST_GAIN_EXPONENT * progress.measures.imbalance**2
+    moved &= ~outcome.search.is_erratic & (outcome.gain >= least_gain)
     return Efforts(least, idle + is_idle, xp.where(moved, 0, failures + 1))
 
 
