@@ -1,4 +1,4 @@
-"""A robot's path in three dimensions, from its drifting odometry and the places that it revisits."""
+"""A robot's path in three dimensions, from its drifting odometry and the places it revisits."""
 
 import jax
 import numpy as np
@@ -51,11 +51,12 @@ def run(laps=15, per_lap=40):
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     for place, (title, poses) in enumerate({"odometry": drifted, "optimized": result.x}.items()):
         axes = figure.add_subplot(1, 2, place + 1, projection="3d", title=title)
-        for ends in poses[pairs[len(truth) - 1 :], :3]:
+        places = poses[:, :3] - poses[:, :3].mean(axis=0)
+        for ends in places[pairs[len(truth) - 1 :]]:
             axes.plot(*ends.T, c="0.75", lw=0.4)
-        axes.plot(*poses[:, :3].T, lw=1)
+        axes.plot(*places.T, lw=1)
         axes.set(xlim=(-10, 10), ylim=(-10, 10), zlim=(-10, 10))
-        axes.set_box_aspect((1, 1, 1), zoom=1.4)
+        axes.set_box_aspect((1, 1, 1), zoom=1.15)
         axes.view_init(elev=12)
         axes.set_axis_off()
     return result, figure
