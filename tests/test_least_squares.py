@@ -222,6 +222,11 @@ def test_ftol_ends_a_run_sooner_with_about_that_share_left(name, ftol):
     assert early.fun - whole.fun <= ftol * abs(whole.fun)
 
 
+def test_small_gains_from_a_start_that_is_far_too_small_do_not_satisfy_ftol():
+    result = psjax.minimize(decay(), [1e-12, 1, 0], ftol=1e-6)
+    assert result.success and result.fun == pytest.approx(by_scipy().cost, rel=1e-6)
+
+
 def test_bounds_and_fixed_variables():
     expected = by_scipy(bounds=([0, 0.9, -1], 5))
     result = psjax.minimize(decay(lower=[0, 0.9, -1], upper=5), START)

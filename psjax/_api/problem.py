@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -181,11 +181,8 @@ def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) 
     movable = (problem.lower < problem.upper).ravel()
     movable = movable if problem.fixed is None else movable & ~problem.fixed.ravel()
     if flow.is_direct():
-        lower, upper, movable = (
-            xp.asarray(lower, float),
-            xp.asarray(upper, float),
-            xp.asarray(movable),
-        )
+        lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
+        movable = xp.asarray(movable)
     sizes = Dimensions.of(problem.size, [group.incidence for group in groups])
     return Objective(groups, lower, upper, movable, problem._bounded, sizes)
 
@@ -195,17 +192,9 @@ def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
     lower, upper = problem.lower.ravel(), problem.upper.ravel()
     if problem.fixed is None:
         return lower, upper
-    fixed, library = (
-        problem.fixed.ravel(),
-        jnp if holds_tracers((x, lower, upper, problem.fixed)) else np,
-    )
-    return cast(
-        tuple[Vector, Vector],
-        (
-            library.where(fixed & (x >= lower), x, lower),
-            library.where(fixed & (x <= upper), x, upper),
-        ),
-    )
+    fixed = problem.fixed.ravel()
+    where: Any = jnp.where if holds_tracers((x, lower, upper, fixed)) else np.where
+    return where(fixed & (x >= lower), x, lower), where(fixed & (x <= upper), x, upper)
 
 
 def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHessian:

@@ -28,8 +28,8 @@ _LEAST_SHARE, _SHARE_FACTOR, _MOST_SHARE = 1 / 16, 4.0, 1.25
 _LEAST_SWITCHED_SHARE = 1e-4
 # The diagonal is raised by this many rounding errors, which makes a semidefinite model definite.
 # If that fails with every element convex, it is raised by the factor, until it is dominant. It
-# then falls only as far as the last value, since rounding would soon call for it again.
-LEAST_ROUNDINGS, _ROUNDINGS_FACTOR, _DOMINANT, _LASTING_ROUNDINGS = 8.0, 100.0, 1e4, 1e5
+# then falls only to ε^⅔, since rounding would soon call for it again.
+LEAST_ROUNDINGS, _ROUNDINGS_FACTOR, _DOMINANT, _LASTING_EXPONENT = 8.0, 100.0, 1e4, -1 / 3
 
 
 class Errors(NamedTuple):
@@ -69,12 +69,10 @@ def more_convex(iterate: Iterate) -> Control:
     """The control for another solve, after one found the model indefinite."""
     control = iterate.control
     control = flow.update_if(control.share == 0, lambda _: _measured(iterate, flow.TRUE), control)
-    helps = (control.is_switched | blocks.any_of(control.nonconvexity)) & (
-        control.share < _MOST_SHARE
-    )
-    share = xp.where(
-        control.share > 0, xp.minimum(_SHARE_FACTOR * control.share, _MOST_SHARE), _LEAST_SHARE
-    )
+    can_help = control.is_switched | blocks.any_of(control.nonconvexity)
+    helps = can_help & (control.share < _MOST_SHARE)
+    higher = xp.minimum(_SHARE_FACTOR * control.share, _MOST_SHARE)
+    share = xp.where(control.share > 0, higher, _LEAST_SHARE)
     return control._replace(
         was_indefinite=flow.TRUE,
         share=xp.where(helps, share, control.share),
@@ -136,7 +134,7 @@ def revised(
 ) -> Control:
     """The control with the damping for the next iteration. `iterate` has the new point."""
     old = iterate.control
-    lasting = xp.minimum(old.roundings, _LASTING_ROUNDINGS)
+    lasting = xp.minimum(old.roundings, np.finfo(old.radius.dtype).eps ** _LASTING_EXPONENT)
     roundings = xp.maximum(old.roundings / _ROUNDINGS_FACTOR, lasting)
     control = old._replace(share=_next_share(old), was_indefinite=flow.FALSE, roundings=roundings)
 

@@ -166,11 +166,7 @@ def at_new_point(fit: Fit, curvatures: Vector) -> Fit:
 
 
 def _next_exactness(iterate: Iterate, search: Search, ratio: Scalar) -> tuple[Scalars | None, ...]:
-    fit, point, matrices = (
-        iterate.control.fit,
-        iterate.point,
-        iterate.hessian.matrices,
-    )
+    fit, point, matrices = iterate.control.fit, iterate.point, iterate.hessian.matrices
     groups = [i for i, theta in enumerate(fit.exactness) if theta is not None]
     if not groups:
         return fit.exactness
@@ -192,8 +188,8 @@ def _next_exactness(iterate: Iterate, search: Search, ratio: Scalar) -> tuple[Sc
         best, first = search.best.elements, search.first.elements
         errors = {i: error(best, i) for i in groups}
         missed = abs(blocks.add_up(each.sum() for each in errors.values()))
-        rest = blocks.add_up(abs(best[i].cubic).sum() for i in groups)
-        better = (missed > _SLOW * -search.best.change) & (rest <= _BETTER * missed)
+        by_exact = blocks.add_up(abs(best[i].cubic).sum() for i in groups)
+        better = (missed > _SLOW * -search.best.change) & (by_exact <= _BETTER * missed)
         onward = promising & (switched | better)
 
         def of_group(i: int, theta: Scalars) -> Scalars:
@@ -203,9 +199,8 @@ def _next_exactness(iterate: Iterate, search: Search, ratio: Scalar) -> tuple[Sc
                 lambda: xp.maximum((1 - theta) / _SWITCH_FACTOR, needed(first, i, error(first, i))),
             )
             rest = xp.clip(rest, needed(best, i, errors[i]), 1)
-            return (1 - rest) * (
-                onward | ((rest.mean() < 0.5) & (search.best.length >= _VERY_SHORT))
-            )
+            stays = onward | ((rest.mean() < 0.5) & (search.best.length >= _VERY_SHORT))
+            return (1 - rest) * stays
 
         return tuple(t if t is None else of_group(i, t) for i, t in enumerate(exactness))
 

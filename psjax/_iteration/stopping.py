@@ -91,12 +91,13 @@ def begin(iterate: Iterate) -> Progress:
     gains, efforts = Gains(zero + xp.inf, zero, none), Efforts(now.imbalance, none, none)
     progress = Progress(now, gains, efforts, flow.FALSE, flow.FALSE, zero, zero, xp.int32(RUNNING))
 
-    def is_rounding(_: Array) -> Array:
+    def judged(_: tuple[Progress, Array]) -> tuple[Progress, Array]:
         forces = accuracy.forces_at(iterate)
-        return forces.cancel_to_rounding(now.imbalance) & accuracy.is_confirmed(now, forces)
+        is_rounding = forces.cancel_to_rounding(now.imbalance) & accuracy.is_confirmed(now, forces)
+        return progress._replace(forces=forces.size), is_rounding | ~iterate.tolerances.unit_free
 
-    small = now.criticality <= iterate.tolerances.gtol
-    stationary = flow.update_if(small & iterate.tolerances.unit_free, is_rounding, small)
+    within_gtol = now.criticality <= iterate.tolerances.gtol
+    progress, stationary = flow.update_if(within_gtol, judged, (progress, flow.FALSE))
     return _concluded(iterate, progress, stationary)
 
 
@@ -109,6 +110,7 @@ def update(iterate: Iterate, outcome: Outcome) -> Progress:
     within_gtol = now.criticality <= gtol
     within_ftol = (left <= _allowed_by_ftol(iterate)) | (gains.quiet >= _QUIET)
     within_ftol &= now.imbalance**2 <= _allowed_by_ftol(iterate)
+    within_ftol &= now.imbalance < iterate.control.radius / 2  # Or the radius keeps gains small.
     halved = outcome.accepted & (now.imbalance < before.efforts.least / 2)
     none = xp.int32(0)
     fresh = Efforts(now.imbalance, none, none)
@@ -148,8 +150,8 @@ def update(iterate: Iterate, outcome: Outcome) -> Progress:
         stationary = converged | within_ftol | passable
         failed = xp.where(exhausted & ~stationary, xp.where(hidden, ROUNDING, STALLED), RUNNING)
         slack = xp.where(converged, 0, xp.fmin(xp.sqrt(now.imbalance / forces.size), _MOST_SLACK))
-        new = progress._replace(efforts=efforts, doubting=doubting, slack=slack, status=failed)
-        return new, stationary
+        new = progress._replace(efforts=efforts, doubting=doubting, forces=forces.size)
+        return new._replace(slack=slack, status=failed), stationary
 
     on_course = halved & ~within_gtol & ~within_ftol
     progress, stationary = flow.update_if(~on_course, judged, (progress, flow.FALSE))
@@ -220,9 +222,8 @@ def _concluded(iterate: Iterate, progress: Progress, stationary: Bool[Array, ""]
             return flow.TRUE
         return blocks.any_of(map(blocks.is_nonconvex, iterate.hessian.matrices))
 
-    probing, forces = flow.FALSE, progress.forces
+    probing = flow.FALSE
     if iterate.models.exact:
         probing = flow.update_if(stationary, may_be_saddle, probing)
-        forces = flow.update_if(probing, lambda _: accuracy.forces_at(iterate).size, forces)
     status = xp.where(stationary & ~probing, CONVERGED, progress.status)
-    return progress._replace(probing=probing, forces=forces, status=status)
+    return progress._replace(probing=probing, status=status)
