@@ -42,7 +42,7 @@ def by_psjax(path: str, robust: bool) -> dict[str, Any]:
     return {
         "first": timed(*instance, ftol=FTOL),
         "ftol": quickest(lambda: timed(*instance, ftol=FTOL)),
-        "default": quickest(lambda: timed(*instance)),
+        "default": timed(*instance),
         "scalar": timed(*build(scalar=True)),
     }
 

@@ -184,7 +184,11 @@ def main() -> None:
             job = name, peer, run["minimum"], limit
             run["limits"][peer] = limit
             run[peer] = in_new_process(
-                by_peer, *job, timeout=min(3 * limit, LIMIT) + 10, environment=environment
+                by_peer,
+                *job,
+                timeout=min(3 * limit, LIMIT) + 10,
+                environment=environment,
+                may_fail=False,
             )
             if run[peer] and not arguments.patient:
                 limit = min(limit, max(HOPELESS * run[peer][0], SHORT))

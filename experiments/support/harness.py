@@ -27,6 +27,7 @@ def in_new_process(
     *arguments: Any,
     timeout: float | None = None,
     environment: Mapping[str, str] | None = None,
+    may_fail: bool = True,
 ) -> Any:
     """`function(*arguments)` in a process of its own; None if that fails or runs out of time.
 
@@ -56,7 +57,10 @@ def in_new_process(
         line.removeprefix(_ANSWER) for line in done.stdout.splitlines() if line.startswith(_ANSWER)
     ]
     if not answers:
-        print(f"{function.__name__}{arguments} failed:\n{done.stderr[-2000:]}", file=sys.stderr)
+        complaint = f"{function.__name__}{arguments} failed:\n{done.stderr[-2000:]}"
+        if not may_fail and done.returncode == 1:  # An exception, and not a crash of a library.
+            raise RuntimeError(complaint)
+        print(complaint, file=sys.stderr)
     return json.loads(answers[-1]) if answers else None
 
 

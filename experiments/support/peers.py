@@ -35,7 +35,7 @@ class Course:
             np.array(bound).ravel() for bound in (problem.lower, problem.upper)
         )
         self.x0, self.minimum = np.clip(x0.ravel(), self.lower, self.upper), minimum
-        self._problem = with_dtype(objective_of(problem, DOUBLE), DOUBLE)
+        self._problem = with_dtype(objective_of(problem, DOUBLE, x0.ravel()), DOUBLE)
         self._value_and_grad = self._compiled(lambda p, x: p.evaluate(x)[1:3])
         self.limit = limit
         self.seconds: float | None = None
