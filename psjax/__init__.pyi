@@ -15,6 +15,8 @@ from ._iteration.trust_region import TrustRegion as TrustRegion
 from ._ldl import Factor as Factor
 from ._ldl import ldl as ldl
 from ._ldl import ldl_analysis as ldl_analysis
+from ._models.limited import LBFGS as LBFGS
+from ._models.limited import LSR1 as LSR1
 from ._models.models import Elements as Elements
 from ._models.models import Exact as Exact
 from ._models.models import FiniteDifference as FiniteDifference
@@ -38,6 +40,6 @@ from ._solvers.interface import Solver as Solver
 from ._solvers.interface import Subproblem as Subproblem
 from ._solvers.preconditioners import Diagonal as Diagonal
 from ._solvers.preconditioners import Preconditioner as Preconditioner
-from ._structure.hessian import PartitionedHessian as PartitionedHessian
+from ._structure.partitioned import PartitionedHessian as PartitionedHessian
 
 __version__: str

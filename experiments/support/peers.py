@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from psjax import Problem
 from psjax._api.problem import objective_of
 from psjax._kernels.tracing import DOUBLE, with_dtype
-from psjax._structure.hessian import coordinates
 
 LIMIT, GTOL, FTOL = 40.0, 1e-6, 1e-8
 
@@ -36,7 +35,7 @@ class Course:
         )
         self.x0, self.minimum = np.clip(x0.ravel(), self.lower, self.upper), minimum
         self._problem = with_dtype(objective_of(problem, DOUBLE, x0.ravel()), DOUBLE)
-        self._value_and_grad = self._compiled(lambda p, x: p.evaluate(x)[1:3])
+        self._value_and_grad = self._compiled(lambda p, x: p.as_written(x)[1:3])
         self.limit = limit
         self.seconds: float | None = None
 
@@ -52,7 +51,7 @@ class Course:
     def hessian(self) -> tuple[sp.coo_array, Callable[[np.ndarray], np.ndarray]]:
         """The pattern of the lower triangle, and a function for its values."""
         n = len(self.x0)
-        rows, columns = coordinates(jax.device_get(self._problem.incidences))
+        rows, columns = jax.device_get(self._problem.sparsity()).coordinates()
         keys, places = np.unique(
             np.maximum(rows, columns) * np.int64(n) + np.minimum(rows, columns), return_inverse=True
         )

@@ -10,6 +10,7 @@ from .._iteration.strategy import Strategy
 from .._iteration.trust_region import TrustRegion
 from .._kernels.pytrees import is_extension
 from .._models import updates
+from .._models.limited import LBFGS, LSR1
 from .._models.models import (
     Exact,
     FiniteDifference,
@@ -41,6 +42,8 @@ MODELS: dict[str, Callable[[], HessianModel]] = {
     "damped-bfgs": updates.DampedBFGS,
     "hybrid": updates.Hybrid,
     "finite-difference": FiniteDifference,
+    "lbfgs": LBFGS,
+    "lsr1": LSR1,
 }
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Auto,
@@ -88,7 +91,7 @@ def fitted(
 def _fitted_model(model: HessianModel, group: Group, strategy: Strategy) -> HessianModel:
     incidence, functions = group
     if type(model) not in (GaussNewton, Switching):
-        return Exact() if functions.products_only else model
+        return Exact() if functions.products_only and not model.is_limited else model
     residuals = functions.residuals
     if type(model) is GaussNewton:
         return model if residuals else Exact()

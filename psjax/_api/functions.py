@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._kernels import jaxprs
 
 _ARGUMENT = "<argument>"
+# Each sum under an outer function is compiled as a group of its own.
+_MOST_SUMS = 32
 
 
 class _BadOutput(Exception):
@@ -19,10 +21,12 @@ class _BadOutput(Exception):
 
 
 def checked_trace(
-    function: Callable[..., Any], label: str, name: str, *arguments: PyTree
+    function: Callable[..., Any], label: str, argument: str, *arguments: PyTree
 ) -> ClosedJaxpr:
-    """The jaxpr of a function that calls a user's, or an error that says what to write."""
-    argument = f"{name} of shape {arguments[0].shape}"
+    """The jaxpr of a function that calls a user's, or an error that says what to write.
+
+    `argument` describes what the user's function is given.
+    """
     try:  # A new lambda keeps JAX from answering with an earlier trace.
         return jax.make_jaxpr(lambda *a: function(*a))(*arguments)
     except _BadOutput as fault:
@@ -32,13 +36,44 @@ def checked_trace(
         raise TypeError(f"{label}: {_tracing_advice(error, argument)}") from error
 
 
-def scalar(output: Any) -> Array:
-    """What an element function returned, if it is one real number."""
+def scalar(
+    output: Any, advice: str = "Sum the terms, or pass residuals to a ResidualGroup."
+) -> Array:
+    """What a function returned, if it is one real number."""
     if not eqx.is_array_like(output) or jnp.size(output) != 1:
         raise _BadOutput(
             ValueError(
                 f"the function must return a scalar, of shape (), but for {_ARGUMENT} it returns "
-                f"{_described(output)}. Sum the terms, or pass residuals to a ResidualGroup."
+                f"{_described(output)}. {advice}"
+            )
+        )
+    return _real(output, "function")
+
+
+def objective_value(output: Any, has_aux: bool) -> Array:
+    """The value in what a plain function returned."""
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise _BadOutput(
+            ValueError(
+                "with has_aux=True the function must return a pair (value, anything else), but it "
+                f"returns {_described(output)}"
+            )
+        )
+    if has_aux or not isinstance(output, tuple | list | dict):
+        return scalar(output[0] if has_aux else output, "Sum the terms.")
+    advice = "If it returns a pair (value, anything else), pass has_aux=True to from_function, "
+    advice += "or to SciPy jac=True if that is the gradient."
+    return scalar(output, advice)
+
+
+def terms(output: Any) -> Array:
+    """What an element adds to the sums under an outer function."""
+    if not eqx.is_array_like(output) or not 0 < jnp.size(output) <= _MOST_SUMS:
+        raise _BadOutput(
+            ValueError(
+                f"the function must return a scalar or one array of at most {_MOST_SUMS} entries, "
+                f"but for {_ARGUMENT} it returns {_described(output)}"
             )
         )
     return _real(output, "function")
@@ -92,16 +127,28 @@ def _tracing_advice(error: Exception, argument: str) -> str:
     return f"the function fails on {argument}: {type(error).__name__}: {reason}"
 
 
-def refuse_reads_past_the_end(jaxpr: Jaxpr, label: str) -> None:
-    """JAX reads y[k] as y[k − 1] in silence. It shows as a slice from a constant, late start."""
-    y, constants = jaxpr.invars[0], {}
+def refuse_reads_past_the_end(jaxpr: Jaxpr, label: str, names: list[str]) -> None:
+    """JAX reads y[k] as y[k − 1] in silence. It shows as a slice from a constant, late start.
+
+    If there are names, the function begins by splitting y into their arrays.
+    """
+    arrays, constants = {id(jaxpr.invars[0]): "y"}, {}
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "select_n":  # the choice between i and i + k
+        operation, array = equation.primitive.name, equation.invars[:1]
+        name = arrays.get(id(array[0])) if array else None
+        if operation == "select_n":  # the choice between i and i + k
             constants[id(equation.outvars[0])] = getattr(equation.invars[1], "val", 0)
-        elif equation.primitive.name == "dynamic_slice" and equation.invars[0] is y:
-            for start, length in zip(equation.invars[1:], jaxprs.shaped(y).shape, strict=True):
+        elif names and operation == "split" and name == "y":
+            arrays |= {
+                id(v): f"y[{each!r}]" for v, each in zip(equation.outvars, names, strict=True)
+            }
+        elif names and operation == "reshape" and name:
+            arrays[id(equation.outvars[0])] = name
+        elif operation == "dynamic_slice" and name:
+            shape = jaxprs.shaped(array[0]).shape
+            for start, length in zip(equation.invars[1:], shape, strict=True):
                 if (index := constants.get(id(start), getattr(start, "val", 0))) >= length:
                     raise ValueError(
-                        f"{label}: the function reads index {int(index)} of y, "
-                        f"which has shape {jaxprs.shaped(y).shape}"
+                        f"{label}: the function reads index {int(index)} of {name}, "
+                        f"which has shape {shape}"
                     )

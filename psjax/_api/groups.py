@@ -1,44 +1,27 @@
-"""`ElementGroup` and `ResidualGroup`, and the tracing of their functions."""
+"""`ElementGroup` and `ResidualGroup`, and what the solver is given of them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._detection import FoundGroup
+from .._detection import FoundGroup, FoundSums
 from .._drivers.sharding import shard_elements
-from .._kernels.programs import Program, fingerprint, program_of
-from .._kernels.pytrees import Packed, pack, replaced
-from .._kernels.tracing import DOUBLE, config, dtype_in, holds_tracers
-from .._structure.group import Formula, Functions, Group
+from .._kernels.pytrees import pack, replaced
+from .._kernels.tracing import holds_tracers
+from .._structure.group import Functions, Group
 from .._structure.incidence import Incidence
-from . import inputs
-from .functions import checked_trace, least_squares, refuse_reads_past_the_end, scalar
+from .._structure.sums import Chain, Composition, Link
+from . import inputs, named
 from .losses import checked_loss
-
-
-@dataclasses.dataclass(frozen=True)
-class _Recording:
-    """What an element function computed when it was traced. A traced constant is None here.
-
-    It is compared by value, so that a caller's `jit` tells two problems apart by it.
-    """
-
-    program: Program
-    fingerprints: tuple[bytes | None, ...]
-    constants: list[Array | None] = dataclasses.field(compare=False)
-
-    def __reduce__(self) -> tuple:
-        return type(None), ()  # A jaxpr cannot be pickled, so the copy is traced when it is used.
-
-    def __deepcopy__(self, _: dict) -> "_Recording":
-        return self
+from .recording import ElementFunction
+from .variables import Variables
 
 
 class ElementGroup(eqx.Module):
@@ -48,23 +31,29 @@ class ElementGroup(eqx.Module):
         fn: A JAX function that returns a scalar. It is called as `fn(y)`, `fn(y, params)`,
             `fn(y, args)` or `fn(y, params, args)`, after what is given.
         indices: (m, k), the variables of each element, from 0. For variables of shape (N, d) they
-            pick rows, and `y` has shape (k, d).
+            pick rows, and `y` has shape (k, d). For named variables `indices` and `y` are dicts.
+            Under a name, the shape (m,) gives each element one row, (m, k) gives it k rows, and a
+            single number gives all elements the same row.
         params: A pytree with one row per element.
         args: A pytree that all elements share.
         transform: The matrix U, (r, k) for the whole group or (m, r, k). `y` then holds the r
-            internal variables, in which derivatives and updates are stored.
+            internal variables, in which derivatives and updates are stored. For named variables it
+            is a dict of such matrices.
+        outer: A JAX function g. The group then adds g(Σ fᵢ) to the objective, in place of Σ fᵢ.
+            `fn` may return a short array, and g then gets the array of sums.
         name: What messages and tables call the group; by default the function's name.
     """
 
     params: PyTree
     name: str = eqx.field(static=True)
-    _shared: Packed[tuple]  # the function, `args`, and any loss
-    _incidence: Incidence
-    _input_shape: tuple[int, ...] = eqx.field(static=True)
-    _products_only: bool = eqx.field(static=True)  # too large for a matrix
+    _function: ElementFunction
+    _incidence: Incidence  # in the flat vector, once the group is in a problem
+    _rows: named.Rows | None
     _live: Bool[Array, " m"] | None  # on several devices, false for the elements that only pad
-    _recording: _Recording | None = eqx.field(static=True)
-    _closed_over: list[Array]  # traced values, as leaves so that derivatives reach them
+    _products_only: bool = eqx.field(static=True)  # too large for a matrix
+    _outer: ElementFunction | None
+    _nodes: Int[Array, " K"] | None  # all variables under the outer function
+    _size: int = eqx.field(static=True)  # of x, if the group has sums, which are numbered from it
 
     def __init__(
         self,
@@ -74,6 +63,7 @@ class ElementGroup(eqx.Module):
         params: PyTree = None,
         args: PyTree = None,
         transform: Any = None,
+        outer: Callable[[Array], Array] | None = None,
         name: str | None = None,
     ) -> None:
         self.name = str(getattr(fn, "__name__", type(fn).__name__) if name is None else name)
@@ -82,43 +72,62 @@ class ElementGroup(eqx.Module):
             raise TypeError(
                 f"the first argument of {type(self).__name__} must be a function, not {fn!r}"
             )
-        indices = inputs.checked_indices(indices, label)
-        transform = inputs.checked_transform(transform, len(indices), indices.shape[1], label)
-        self.params = inputs.checked_params(params, indices, label)
-        self._shared = pack((fn, inputs.numbers_as_arrays(args)))
-        self._incidence = Incidence.build(indices, transform)
-        self._input_shape = (self._incidence.internal,)
-        self._products_only, self._live = False, None
-        self._recording, self._closed_over = None, []
+        if outer is not None and not callable(outer):
+            raise TypeError(f"{label}: outer must be a function of the sum, not {outer!r}")
+        if isinstance(indices, Mapping):
+            self._rows = named.checked_rows(indices, transform, label)
+            self._incidence = next(iter(self._rows.incidences.values()))
+        else:
+            indices = inputs.checked_indices(indices, label)
+            transform = inputs.checked_transform(transform, len(indices), indices.shape[1], label)
+            self._rows, self._incidence = None, Incidence.build(indices, transform)
+        if outer is not None and not self._incidence.count:
+            raise ValueError(f"{label}: a group with an outer function needs at least one element")
+        self.params = inputs.checked_params(params, self._incidence.nodes.shape[::-1], label)
+        self._function = ElementFunction(
+            pack((fn, inputs.numbers_as_arrays(args))),
+            "value" if outer is None else "terms",
+            is_named=self._rows is not None,
+        )
+        self._outer = None if outer is None else ElementFunction(pack((outer, None)), "value")
+        self._products_only, self._live, self._nodes, self._size = False, None, None, 0
 
     @property
     def fn(self) -> Callable[..., Any]:
-        return self._shared.unpack()[0]
+        return self._function.shared.unpack()[0]
 
     @property
     def args(self) -> PyTree:
-        return self._shared.unpack()[1]
+        return self._function.shared.unpack()[1]
 
     @property
-    def indices(self) -> Int[Array, "m k"]:
-        return self._incidence.nodes.T
+    def outer(self) -> Callable[[Array], Array] | None:
+        return None if self._outer is None else self._outer.shared.unpack()[0]
 
     @property
-    def transform(self) -> Float[Array, "*m r k"] | None:
-        matrix = self._incidence.transform
-        if matrix is None:
-            return None
-        return matrix[..., 0] if matrix.shape[2] == 1 else matrix.transpose(2, 0, 1)
+    def indices(self) -> Any:
+        if self._rows is None:
+            return self._incidence.nodes.T
+        incidences, lone = self._rows
+        return {
+            name: u.nodes[0] if lone[name] == () else u.nodes.T for name, u in incidences.items()
+        }
+
+    @property
+    def transform(self) -> Any:
+        if self._rows is None:
+            return _transform_of(self._incidence)
+        found = {name: _transform_of(u) for name, u in self._rows.incidences.items()}
+        return {name: matrix for name, matrix in found.items() if matrix is not None} or None
 
     def __len__(self) -> int:
         return self._incidence.count
 
     def __repr__(self) -> str:
-        incidence = self._incidence
-        return (
-            f"{type(self).__name__}({self.name!r}: {len(self):,} elements of {incidence.elemental} "
-            f"variables, {incidence.internal} internal)"
-        )
+        u, rows = self._incidence, self._rows
+        reads = f"{u.elemental} variables, {u.internal} internal"
+        reads = reads if rows is None else ", ".join(rows.incidences)
+        return f"{type(self).__name__}({self.name!r}: {len(self):,} elements of {reads})"
 
 
 class ResidualGroup(ElementGroup):
@@ -144,122 +153,149 @@ class ResidualGroup(ElementGroup):
         name: str | None = None,
     ) -> None:
         super().__init__(fn, indices, params=params, args=args, transform=transform, name=name)
-        self._shared = pack((fn, self.args, checked_loss(loss, f"group {self.name!r}")))
+        shared = pack((fn, self.args, checked_loss(loss, f"group {self.name!r}")))
+        self._function = replaced(self._function, shared=shared, returns="residual")
 
     @property
     def loss(self) -> Callable[[Array], Array] | None:
-        return self._shared.unpack()[2]
+        return self._function.shared.unpack()[2]
 
 
-def bound_to(group: ElementGroup, shape: tuple[int, ...], label: str) -> ElementGroup:
-    """The group for variables of this shape, with a recording of what its function computes now."""
-    _check_range(group, shape[0], label)
-    incidence = dataclasses.replace(group._incidence, width=int(np.prod(shape[1:])))
-    input_shape = (incidence.internal // incidence.width, *shape[1:])
-    group = replaced(group, _incidence=incidence, _input_shape=input_shape)
-    if not len(group):
-        return group
-    recording, closed_over = _trace(group, label, None)
-    if closed_over:  # These values have the caller's precision.
-        recording, closed_over = _trace(group, label, jnp.result_type(float))
-    return replaced(group, _recording=recording, _closed_over=closed_over)
+class _DetectedSums(ElementGroup):
+    """The terms of a plain function that read long sums. Seen from outside they are one element."""
+
+    members: tuple[ElementGroup, ...]  # They read the variables, and then the sums.
+    targets: tuple[Any, ...]  # for each member, as in a `Link`
+    constants: Any  # what each sum starts from
+    maxima: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(self, found: FoundSums) -> None:
+        super().__init__(abs, found.nodes[None], name=found.name)
+        extended = Variables.declared(found.variables + len(found.constants))
+        self.members = tuple(
+            bound_to(found_group(each), extended, f"group {each.name!r}") for each in found.groups
+        )
+        self.targets = tuple(each.targets for each in found.groups)
+        self.maxima = tuple(each.is_maximum for each in found.groups)
+        self.constants, self._size = found.constants, found.variables
+
+    @property
+    def fn(self) -> Callable[..., Any]:
+        return lambda y: solver_group(self, self.name, y.dtype).functions.values(y[:, None])[0]
 
 
-def solver_group(group: ElementGroup, label: str, precision: np.dtype) -> Group:
-    """The group as the solver sees it."""
-    formula = None
-    if len(group):
-        recording, closed_over = group._recording, group._closed_over
-        if recording is None or not (closed_over or _fits(recording, group, precision)):
-            _require_unchanged(group, label)
-            recording, closed_over = _trace(group, label, precision)
-        traced = iter(closed_over)
-        constants = [next(traced) if value is None else value for value in recording.constants]
-        formula = Formula(constants, jax.tree.leaves(group._shared), recording.program)
-    params = jax.tree.leaves(group.params)
-    return Group(group._incidence, Functions(formula, params, group._live, group._products_only))
-
-
-def incidence_of(group: ElementGroup) -> Incidence:
-    return group._incidence
-
-
-def found_group(found: FoundGroup) -> ElementGroup:
-    fn, indices, params, args, transform, name, products_only = found
+def found_group(found: FoundGroup | FoundSums) -> ElementGroup:
+    if isinstance(found, FoundSums):
+        return _DetectedSums(found)
+    fn, indices, params, args, transform, name, products_only, *_ = found
     group = ElementGroup(fn, indices, params=params, args=args, transform=transform, name=name)
     return replaced(group, _products_only=products_only)
 
 
+def bound_to(group: ElementGroup, variables: Variables, label: str) -> ElementGroup:
+    """The group for these variables, with a recording of what its function computes now."""
+    if group._rows is not None:
+        incidence, shapes = named.flat_incidence(group._rows, variables, label)
+        incidence = incidence if group._live is None else group._incidence
+    elif variables.is_array:
+        length, *row = variables.unknowns[0][2]
+        inputs.check_range(group.indices, length, label)
+        incidence = dataclasses.replace(group._incidence, width=math.prod(row))
+        shapes = (("", (incidence.internal // incidence.width, *row)),)
+    else:
+        raise TypeError(
+            f"{label}: indices must be a dict by name, since the variables are {variables}"
+        )
+    group = replaced(group, _incidence=incidence)
+    if not len(group) or isinstance(group, _DetectedSums):
+        return group
+    group = replaced(group, _function=group._function.recorded(shapes, group.params, label))
+    return group if group._outer is None else _with_outer(group, group._outer, variables, label)
+
+
+def _with_outer(
+    group: ElementGroup, outer: ElementFunction, variables: Variables, label: str
+) -> ElementGroup:
+    assert group._function.recording is not None
+    shape, n = group._function.recording.output_shape, variables.size
+    outer = outer.recorded((("", shape),), None, f"{label}, outer")
+    read, nodes = group._incidence.variables, np.arange(n, dtype=np.int32)
+    if not holds_tracers(read):
+        nodes = nodes[np.bincount(np.asarray(read).ravel(), minlength=n) > 0]
+    return replaced(group, _outer=outer, _nodes=nodes, _size=n)
+
+
+def solver_group(group: ElementGroup, label: str, precision: np.dtype) -> Group:
+    """The group as the solver sees it. One with sums is a single element."""
+    if isinstance(group, _DetectedSums):
+        members = [solver_group(each, label, precision) for each in group.members]
+        links = map(Link, (u for u, _ in members), group.targets, group.maxima)
+        chain = Chain(tuple(links), group._incidence.nodes[:, 0], group._size, len(group.constants))
+        return _composed(chain, [functions for _, functions in members], group.constants)
+    formula = group._function.formula(group.params, label, precision) if len(group) else None
+    functions = Functions(formula, jax.tree.leaves(group.params), group._live, group._products_only)
+    if group._outer is None:
+        return Group(group._incidence, functions)
+    assert formula is not None and group._nodes is not None
+    outer = Functions(group._outer.formula(None, f"{label}, outer", precision), [], None, False)
+    count = math.prod(group._outer.inputs[0][1])
+    sums: Any = group._size + np.arange(count, dtype=np.int32)[:, None]
+    links = [Link(group._incidence, each) for each in sums] + [Link(Incidence(sums, None), None)]
+    chain = Chain(tuple(links), group._nodes, group._size, count)
+    terms = [dataclasses.replace(formula, entry=k) for k in range(count)]
+    members = [dataclasses.replace(functions, formula=each) for each in terms] + [outer]
+    return _composed(chain, members, np.zeros(count))
+
+
+def _composed(chain: Chain, members: list[Any], constants: Any) -> Group:
+    whole = Incidence(chain.nodes[:, None], None)
+    return Group(whole, cast(Functions, Composition(chain, tuple(members), constants)))
+
+
+def incidence_of(group: ElementGroup) -> Incidence:
+    """That of the group's elements as the solver sees them."""
+    return group._incidence if group._nodes is None else Incidence(group._nodes[:, None], None)
+
+
+def table_rows(group: ElementGroup) -> list[tuple[str, Incidence]]:
+    """What the table of a problem shows for a group."""
+    if isinstance(group, _DetectedSums):
+        return [(f"{group.name}: {each.name}", each._incidence) for each in group.members]
+    return [(group.name, group._incidence)]
+
+
+def data_of(group: ElementGroup) -> list[np.ndarray]:
+    """The arrays by which a checkpoint knows the group."""
+    if isinstance(group, _DetectedSums):
+        return [array for each in group.members for array in data_of(each)]
+    leaves = jax.tree.leaves((group.indices, group.transform, group.params, group.args))
+    return [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
+
+
 def sharded_group(group: ElementGroup, mesh: Mesh) -> ElementGroup:
+    return _sharded(group, None, mesh)[0]
+
+
+def _sharded(group: ElementGroup, targets: Any, mesh: Mesh) -> tuple[ElementGroup, Any]:
+    """With the sums to which the elements are added, if those differ between them."""
+    if isinstance(group, _DetectedSums):
+        pairs = [_sharded(*each, mesh) for each in zip(group.members, group.targets, strict=True)]
+        members, targets = zip(*pairs, strict=True)
+        return replaced(group, members=members, targets=targets), None
     if group._products_only:
         raise ValueError("a problem with a term that could not be split cannot be sharded")
     if group._incidence.mesh is not None:
         raise ValueError("the problem is sharded already; shard the original one")
     if not len(group):
-        return group
-    incidence, params, live = shard_elements(group._incidence, group.params, mesh)
-    return replaced(group, _incidence=incidence, params=params, _live=live)
+        return group, targets
+    own = targets if np.size(targets) > 1 else None
+    incidence, (params, own), live = shard_elements(group._incidence, (group.params, own), mesh)
+    group = replaced(group, _incidence=incidence, params=params, _live=live)
+    return group, targets if own is None else own
 
 
-def _check_range(group: ElementGroup, size: int, label: str) -> None:
-    indices = group.indices
-    if not len(group) or not isinstance(indices, np.ndarray) or indices.max() < size:
-        return
-    fault = f"is out of range: the indices run from 0 to {size - 1}"
-    if indices.max() == size and indices.min() > 0:
-        fault += ". Yours seem to start at 1; subtract 1"
-    inputs.refuse_rows(np.asarray(indices >= size), np.asarray(indices), label, fault)
-
-
-def _arguments(group: ElementGroup, precision: np.dtype) -> PyTree:
-    """The shapes and types of y, of one row of `params`, and of the shared arrays."""
-
-    def kind(leaf: Array, first_axis: int = 0) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(leaf.shape[first_axis:], dtype_in(precision, leaf))
-
-    row = jax.tree.map(lambda leaf: kind(leaf, 1), group.params)
-    return (
-        jax.ShapeDtypeStruct(group._input_shape, precision),
-        row,
-        jax.tree.map(kind, group._shared),
-    )
-
-
-def _trace(
-    group: ElementGroup, label: str, precision: np.dtype | None
-) -> tuple[_Recording, list[Array]]:
-    """A recording, and the traced values that the function closes over. None is a direct call's."""
-
-    def call(y: Array, params: PyTree, shared: Packed) -> Any:
-        fn, args, *loss = shared.unpack()
-        output = fn(y, *(extra for extra in (params, args) if extra is not None))
-        return least_squares(output, *loss) if loss else scalar(output)
-
-    with jax.enable_x64(precision is None or config.jax_enable_x64):
-        traced = checked_trace(
-            call, label, "y", *_arguments(group, DOUBLE if precision is None else precision)
-        )
-        refuse_reads_past_the_end(traced.jaxpr, label)
-        program, constants = program_of(traced)
-    known = [None if holds_tracers(value) else value for value in constants]
-    prints = tuple(None if value is None else fingerprint(value) for value in known)
-    return _Recording(program, prints, known), list(filter(holds_tracers, constants))
-
-
-def _fits(recording: _Recording, group: ElementGroup, precision: np.dtype) -> bool:
-    wanted = jax.tree.leaves(_arguments(group, precision))
-    return recording.program.inputs == tuple((each.shape, each.dtype) for each in wanted)
-
-
-def _require_unchanged(group: ElementGroup, label: str) -> None:
-    """Another precision needs another trace, which must be of the same function."""
-    with jax.enable_x64(True):
-        if group._recording is None or not _fits(group._recording, group, DOUBLE):
-            return
-    now = _trace(group, label, None)[0]
-    if now != group._recording and now == _trace(group, label, None)[0]:
-        raise ValueError(
-            f"{label}: a value that the function reads has changed since the Problem was built, "
-            "and a solve in single precision must trace it again. Build the Problem again, or "
-            "pass the value as args."
-        )
+def _transform_of(incidence: Incidence) -> Float[Array, "*m r k"] | None:
+    matrix = incidence.transform
+    if matrix is None:
+        return None
+    return matrix[..., 0] if matrix.shape[2] == 1 else matrix.transpose(2, 0, 1)

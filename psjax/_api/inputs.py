@@ -1,7 +1,6 @@
 """Users' arrays, checked once and turned into what the rest of the package expects."""
 
-import math
-import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,31 +10,17 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from .._kernels.tracing import holds_tracers, is_key, real_array
-
-# Variables are numbered with 32-bit integers.
-MAX_VARIABLES = 2**31 - 1
+from .variables import MAX_VARIABLES, Shape, Variables, is_table, joined
 
 
-def checked_shape(shape: Any) -> tuple[int, ...]:
-    try:
-        sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
-    except TypeError:
-        raise TypeError(f"shape must be an integer n or a pair (N, d), not {shape!r}") from None
-    if len(sizes) not in (1, 2) or min(sizes) < 1:
-        raise ValueError(f"shape must be n or (N, d), with positive sizes, not {shape!r}")
-    if math.prod(sizes) > MAX_VARIABLES:
-        raise ValueError(f"shape {shape!r} has more variables than the limit, {MAX_VARIABLES:,}")
-    return sizes
-
-
-def checked_indices(indices: Any, group: str) -> Int[np.ndarray, "m k"]:
+def index_array(indices: Any, group: str) -> np.ndarray:
     if holds_tracers(indices):
         raise TypeError(
             f"{group}: indices are traced, so they cannot be checked or analysed. "
             "Build them with NumPy, or outside the transformed function."
         )
     try:
-        array = np.asarray(indices)
+        return np.asarray(indices)
     except ValueError:
         lengths = [np.size(row) for row in indices]
         row = next((i for i, length in enumerate(lengths) if length != lengths[0]), 0)
@@ -43,6 +28,10 @@ def checked_indices(indices: Any, group: str) -> Int[np.ndarray, "m k"]:
             f"{group}: row {row} of indices has {lengths[row]} entries and row 0 has "
             f"{lengths[0]}. Make one ElementGroup for each length; they may share the function."
         ) from None
+
+
+def checked_indices(indices: Any, group: str) -> Int[np.ndarray, "m k"]:
+    array = index_array(indices, group)
     if array.shape == (0,):
         array = np.zeros((0, 1), int)
     if array.ndim != 2 or array.shape[1] == 0:
@@ -53,14 +42,23 @@ def checked_indices(indices: Any, group: str) -> Int[np.ndarray, "m k"]:
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{group}: indices must be integers, not {array.dtype.name}")
     if array.dtype.kind == "f":
-        refuse_rows(array != np.floor(array), array, group, "is not a whole number")
+        _refuse_rows(array != np.floor(array), array, group, "is not a whole number")
     if array.size and not 0 <= array.min() <= array.max() < MAX_VARIABLES:
-        refuse_rows(array < 0, array, group, "is negative; indices count from 0 and do not wrap")
-        refuse_rows(array >= MAX_VARIABLES, array, group, "is too large for a 32-bit index")
+        _refuse_rows(array < 0, array, group, "is negative; indices count from 0 and do not wrap")
+        _refuse_rows(array >= MAX_VARIABLES, array, group, "is too large for a 32-bit index")
     return array
 
 
-def refuse_rows(bad: np.ndarray, indices: np.ndarray, group: str, fault: str) -> None:
+def check_range(indices: Any, size: int, group: str) -> None:
+    if not isinstance(indices, np.ndarray) or indices.max(initial=0) < size:
+        return
+    fault = f"is out of range: the indices run from 0 to {size - 1}"
+    if indices.max() == size and indices.min() > 0:
+        fault += ". Yours seem to start at 1; subtract 1"
+    _refuse_rows(indices >= size, indices, group, fault)
+
+
+def _refuse_rows(bad: np.ndarray, indices: np.ndarray, group: str, fault: str) -> None:
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise ValueError(f"{group}, row {row}: index {indices[row, column]} {fault}")
@@ -92,20 +90,17 @@ def numbers_as_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def checked_params(params: PyTree, indices: np.ndarray, group: str) -> PyTree:
+def checked_params(params: PyTree, indices: Shape, group: str) -> PyTree:
     """`params` with an array of m rows at every leaf. A nested list of numbers is one array."""
-
-    def is_table(node: Any) -> bool:
-        return isinstance(node, list) and all(np.isscalar(x) or is_table(x) for x in node)
 
     def check(path: Any, leaf: Any) -> Any:
         array = leaf if holds_tracers(leaf) or is_key(leaf) else np.array(leaf)
         name = f"params{jax.tree_util.keystr(path)}"
         if isinstance(array, np.ndarray) and array.dtype.kind not in "biufc":
             raise TypeError(f"{group}: {name} must hold numbers, not {array.dtype.name}")
-        if array.shape[:1] != indices.shape[:1]:
+        if array.shape[:1] != indices[:1]:
             raise ValueError(
-                f"{group}: {name} has shape {array.shape}, but indices has shape {indices.shape} "
+                f"{group}: {name} has shape {array.shape}, but indices has shape {indices} "
                 "and params needs one row per element. Pass what all elements share as args."
             )
         return array
@@ -113,63 +108,68 @@ def checked_params(params: PyTree, indices: np.ndarray, group: str) -> PyTree:
     return jax.tree.map_with_path(check, params, is_leaf=is_table)
 
 
-def checked_bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    lower, upper = _bound(lower, -np.inf, "lower", shape), _bound(upper, np.inf, "upper", shape)
-    if holds_tracers((lower, upper)):
-        return lower, upper
-    empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-    if empty.any():
-        place = np.argwhere(empty)[0].tolist()
-        raise ValueError(
-            f"the bounds leave no value for x{place}: "
-            f"lower is {lower[tuple(place)]} and upper is {upper[tuple(place)]}"
-        )
-    return lower, upper
+def checked_bounds(lower: Any, upper: Any, variables: Variables) -> tuple[PyTree, PyTree]:
+    """Each with the structure and the shapes of the variables."""
+    sides = (
+        _broadcast(lower, "lower", variables, lambda value, name: _bound(value, -np.inf, name)),
+        _broadcast(upper, "upper", variables, lambda value, name: _bound(value, np.inf, name)),
+    )
+    if not holds_tracers(sides):
+        lower, upper = map(flat, sides)
+        empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+        if empty.any():
+            j = int(empty.argmax())
+            raise ValueError(
+                f"the bounds leave no value for {variables.label(j)}: "
+                f"lower is {lower[j]} and upper is {upper[j]}"
+            )
+    return sides
 
 
-def _bound(value: Any, missing: float, name: str, shape: tuple[int, ...]) -> Any:
+def checked_mask(fixed: Any, variables: Variables) -> PyTree:
+    return None if fixed is None else _broadcast(fixed, "fixed", variables, _mask)
+
+
+def flat(checked: PyTree) -> Any:
+    """A bound or a mask as a vector."""
+    return joined(jax.tree.leaves(checked))
+
+
+def _broadcast(
+    given: PyTree, what: str, variables: Variables, convert: Callable[[Any, str], Any]
+) -> PyTree:
+    leaves: list[Any] = [None] * len(variables.shapes)
+    values = variables.spread(given, what)
+    for i, name, shape in variables.unknowns:
+        label = what if variables.is_array else f"{name} in {what}"
+        array = convert(values[i], label)
+        try:
+            leaves[i] = (jnp if holds_tracers(array) else np).broadcast_to(array, shape)
+        except ValueError:
+            rows = f" For whole rows, write {what}[:, None]." * (array.shape == shape[:1])
+            whole = "" if variables.is_array else f" {variables.mismatch(given, what)}."
+            raise ValueError(
+                f"{label} has shape {array.shape}, which does not broadcast to the shape of the "
+                f"variables, {shape}.{rows}{whole}"
+            ) from None
+    return variables.structure.unflatten(leaves)
+
+
+def _bound(value: Any, missing: float, name: str) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if value is None or isinstance(value, list | tuple):
         value = jax.tree.map(
             lambda x: missing if x is None else x, value, is_leaf=lambda x: x is None
         )
-    array = real_array(value, name)
-    try:
-        return (jnp if holds_tracers(array) else np).broadcast_to(array, shape)
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast to the shape of the "
-            f"variables, {shape}"
-        ) from None
+    return real_array(value, name)
 
 
-def checked_mask(fixed: Any, shape: tuple[int, ...]) -> Any:
-    if fixed is None:
-        return None
-    library = jnp if holds_tracers(fixed) else np
-    mask = library.array(fixed)
+def _mask(fixed: Any, name: str) -> Any:
+    mask = (jnp if holds_tracers(fixed) else np).array(False if fixed is None else fixed)
     if mask.dtype != bool:
         raise TypeError(
-            f"fixed must be a mask of True and False, not of {mask.dtype.name}. For a list of "
+            f"{name} must be a mask of True and False, not of {mask.dtype.name}. For a list of "
             "indices, write np.isin(np.arange(n), indices)."
         )
-    try:
-        return library.broadcast_to(mask, shape)
-    except ValueError:
-        advice = " To fix whole rows, write fixed[:, None]." * (mask.shape == shape[:1])
-        raise ValueError(
-            f"fixed has shape {mask.shape}, which does not broadcast to the shape of the "
-            f"variables, {shape}.{advice}"
-        ) from None
-
-
-def checked_point(x: Any, shape: tuple[int, ...], name: str) -> Any:
-    """A point of the problem's shape, or of that many variables in a row, as a flat array."""
-    array = real_array(x, name)
-    if getattr(x, "dtype", None) == np.float32:  # Inside a trace it sets the precision.
-        array = array.astype(np.float32)
-    size = math.prod(shape)
-    if array.shape not in (shape, (size,)) and (array.shape, size) != ((), 1):
-        raise ValueError(f"{name} has shape {array.shape}, but the variables have shape {shape}")
-    return array.reshape(size)
+    return mask

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, PyTree
 
-from .._drivers.checkpoint import Checkpoint
+from .._drivers.checkpoint import Checkpoint, Identity
 from .._drivers.direct_run import DirectRun, Options, Stopwatch
 from .._drivers.progress import progress_line
 from .._drivers.traced_run import solve_in_trace
@@ -21,10 +21,21 @@ from .._iteration.strategy import Tolerances
 from .._kernels import flow
 from .._kernels.blocks import Matrices
 from .._kernels.tracing import holds_tracers, precision_of_call, to_host
-from .._structure.hessian import PartitionedHessian, matrices_of
 from .._structure.objective import Objective
-from . import choices, inputs
-from .problem import Problem, box_of, element_label, hessian_of, objective_of
+from .._structure.partitioned import PartitionedHessian, matrices_of
+from .._structure.sums import Composition
+from . import choices
+from .problem import (
+    Problem,
+    aux_at,
+    box_of,
+    element_label,
+    hessian_of,
+    identifying_arrays,
+    is_detected,
+    objective_of,
+    variables_of,
+)
 from .result import Curvature, Result, result_of
 
 # The element matrices exist this many times over: old and new, damped, and a product's share.
@@ -36,9 +47,9 @@ _GTOL = 1e-6
 class Snapshot(NamedTuple):
     """What a callback sees after each iteration."""
 
-    x: np.ndarray
+    x: PyTree
     fun: float
-    jac: np.ndarray
+    jac: PyTree
     projected_gradient: float
     nit: int
     nfev: int
@@ -68,9 +79,10 @@ def minimize(
         x0: The start, which is projected onto the bounds; or the `Result` of a nearby problem,
             whose point and quasi-Newton matrices are then the start.
         hessian: `"auto"`, `"exact"`, `"gauss-newton"`, `"bfgs"`, `"sr1"`, `"dfp"`, `"psb"`,
-            `"damped-bfgs"`, `"hybrid"`, `"finite-difference"` or a `HessianModel`; or a list with
-            one for each group, or a dict by group name, in which the others are `"auto"`. That is
-            exact, except where a Gauss-Newton matrix serves an element better.
+            `"damped-bfgs"`, `"hybrid"`, `"finite-difference"`, `"lbfgs"`, `"lsr1"` or a
+            `HessianModel`; or a list with one for each group, or a dict by group name, in which the
+            others are `"auto"`. That is exact, except where a Gauss-Newton matrix serves an element
+            better.
         solver: `"auto"`, `"cg"`, `"pcg"`, `"multifrontal"`, `"pcg-band"`, `"pcg-factor"` or a
             `Solver`.
         preset: None for the best method that we know, `"sbmin"` for the 1988 report's, or a
@@ -115,7 +127,7 @@ def minimize(
     tolerances = _tolerances(_GTOL if gtol is None and preset is not None else gtol, ftol)
 
     with precision_of_call(x, problem, tolerances, max_iterations) as precision:
-        objective = objective_of(problem, precision, x)
+        objective = objective_of(problem, precision, x).limited([m.is_limited for m in chosen[0]])
         objective.require_memory_for_matrices(_COPIES_OF_MATRICES)
         algorithm = choices.fitted(objective, *chosen)
         warm = _warm_matrices(objective, algorithm, x0)
@@ -126,12 +138,11 @@ def minimize(
                 objective, algorithm, tolerances, max_iterations, x, warm, precision
             )
             curvature = _curvature(
-                objective, state, PartitionedHessian(objective.hessian(state.matrices))
+                problem, objective, state, PartitionedHessian(objective.hessian(state.matrices))
             )
             hessian = None if algorithm.models.exact else curvature.hessian
-            return dataclasses.replace(
-                result_of(problem, state), hessian=hessian, _curvature=curvature
-            )
+            result = dataclasses.replace(result_of(state), hessian=hessian, _curvature=curvature)
+            return _structured(problem, result)
 
     x, file = np.asarray(x, float), None
     if checkpoint is not None:
@@ -139,7 +150,8 @@ def minimize(
             raise ValueError(
                 "a sharded problem cannot be checkpointed; restart it from a result instead"
             )
-        file = Checkpoint(checkpoint, _data_of(problem), algorithm, tolerances, x, checkpoint_every)
+        identity = Identity(identifying_arrays(problem), is_detected(problem))
+        file = Checkpoint(checkpoint, identity, algorithm, tolerances, x, checkpoint_every)
     watcher = callback and (lambda state: callback(_snapshot(problem, state)))
     options = Options(max_iterations, time_limit, watcher, file)
     with jax.enable_x64(True), progress_line(progress) as show:
@@ -148,7 +160,8 @@ def minimize(
         run.start(x, warm)
         if run.state.status == INVALID_START:
             raise ValueError(_what_is_not_finite(problem, run.state))
-        return _direct_result(problem, objective, algorithm, run, run.iterate(show), watch)
+        result = _direct_result(problem, objective, algorithm, run, x, run.iterate(show), watch)
+    return _structured(problem, result)
 
 
 def _check_numbers(**options: Any) -> None:
@@ -180,17 +193,21 @@ def _refuse_in_trace(**options: Any) -> None:
 
 
 def _checked_start(problem: Problem, x0: Any) -> Any:
-    x = inputs.checked_point(x0, problem.shape, "x0")
+    variables = variables_of(problem)
+    x = variables.flat(x0, "x0")
     if isinstance(x, np.ndarray) and not np.isfinite(x).all():
-        place = np.argwhere(~np.isfinite(x.reshape(problem.shape)))[0].tolist()
-        raise ValueError(f"x0{place} is {x.reshape(problem.shape)[tuple(place)]}")
+        j = int(np.isfinite(x).argmin())
+        label = variables.label(j)
+        raise ValueError(
+            f"{'x0' + label[1:] if variables.is_array else label + ' in x0'} is {x[j]}"
+        )
     if problem.fixed is not None and not holds_tracers(
         (x, problem.lower, problem.upper, problem.fixed)
     ):
         lower, upper = box_of(problem, x)
         if (lower > upper).any():
-            place = np.argwhere((lower > upper).reshape(problem.shape))[0].tolist()
-            raise ValueError(f"x{place} is fixed at its start, which lies outside its bounds")
+            label = variables.label(int((lower > upper).argmax()))
+            raise ValueError(f"{label} is fixed at its start, which lies outside its bounds")
     return x
 
 
@@ -199,24 +216,28 @@ def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[
     previous = matrices_of(x0.hessian) if isinstance(x0, Result) and x0.hessian is not None else ()
     if len(previous) != len(objective.groups):
         return [None] * len(objective.groups)
-    groups = zip(previous, algorithm.models.packed.unpack(), objective.incidences, strict=True)
+    groups = zip(previous, algorithm.models.packed.unpack(), objective.groups, strict=True)
     return [
-        old if not model.exact and np.shape(old) == (u.internal, u.internal, u.count) else None
-        for old, model, u in groups
+        old
+        if not (model.exact or model.is_limited or isinstance(functions, Composition))
+        and getattr(old, "shape", ()) == (u.internal, u.internal, u.count)
+        else None
+        for old, model, (u, functions) in groups
     ]
 
 
-def _data_of(problem: Problem) -> list[ArrayLike]:
-    data = [problem.shape, problem.lower, problem.upper, *jax.tree.leaves(problem.fixed)]
-    for group in problem.groups:
-        leaves = jax.tree.leaves((group.indices, group.transform, group.params, group.args))
-        data += [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
-    return data
+def _structured(problem: Problem, result: Result) -> Result:
+    """With the user's own variables in place of flat vectors."""
+    variables = variables_of(problem)
+    x = variables.unflat(result.x, constants=True)
+    return dataclasses.replace(
+        result, x=x, jac=variables.unflat(result.jac), aux=aux_at(problem, x)
+    )
 
 
 def _snapshot(problem: Problem, state: State) -> Snapshot:
     point, row = state.point, state.latest
-    x, jac = (_plain(v)[: problem.size].reshape(problem.shape) for v in (point.x, point.gradient))
+    x, jac = (variables_of(problem).unflat(_plain(v), v is point.x) for v in (point.x, point.jac))
     return Snapshot(
         x, float(row.fun), jac, float(row.projected_gradient), int(row.nit), int(row.nfev)
     )
@@ -227,14 +248,15 @@ def _direct_result(
     objective: Objective,
     algorithm: Algorithm,
     run: DirectRun,
+    x0: np.ndarray,
     status: Status,
     watch: Stopwatch,
 ) -> Result:
     state = jax.tree.map(to_host, run.state._replace(status=np.int32(status)))
     hessian = hessian_of(problem, run.final_matrices())
-    suspect = algorithm.strategy.suspect(state.control) if status == Status.STALLED else None
-    where = suspect and element_label(problem, *suspect, state.point.x)
-    result = result_of(problem, state, f" The model is worst for {where}." if where else "")
+    fault = run.fault(x0) if status == Status.STALLED else None
+    where = fault and element_label(problem, fault.group, fault.element, state.point.x)
+    result = result_of(state, " " + fault.sentence.format(where) if fault else "")
     result, factor = jax.tree.map(_plain, result), run.workspace.latest
     fill_ratio, solver = (
         factor.fill_ratio if factor else np.nan,
@@ -250,14 +272,17 @@ def _direct_result(
             result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver
         ),
         hessian=hessian,
-        _curvature=_curvature(objective, state, hessian),
+        _curvature=_curvature(problem, objective, state, hessian),
         history=run.history.view(np.recarray),
     )
 
 
-def _curvature(objective: Objective, state: State, hessian: PartitionedHessian) -> Curvature:
+def _curvature(
+    problem: Problem, objective: Objective, state: State, hessian: PartitionedHessian
+) -> Curvature:
     x = state.point.x[: len(objective.lower)]
-    return Curvature(hessian, objective.movable & (objective.lower < x) & (x < objective.upper))
+    free = objective.movable & (objective.lower < x) & (x < objective.upper)
+    return Curvature(hessian, free, variables_of(problem))
 
 
 def _plain(leaf: Array) -> Any:

@@ -1,6 +1,5 @@
 """A partially separable function with its bounds."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -9,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float
+from jaxtyping import PyTree
 
-from .._detection import FoundGroup, detect
+from .._detection import FoundGroup, FoundSums, detect, whole_group
 from .._kernels import flow, store
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
@@ -26,12 +25,27 @@ from .._kernels.tracing import (
     to_host,
     with_dtype,
 )
-from .._structure.hessian import Dimensions, Hessian, PartitionedHessian
+from .._structure.hessian import Hessian
 from .._structure.objective import Objective, sum_elements
+from .._structure.operators import cropped
+from .._structure.partitioned import PartitionedHessian
 from .._system.memory import require_memory
 from . import inputs
-from .functions import checked_trace, scalar
-from .groups import ElementGroup, bound_to, found_group, incidence_of, sharded_group, solver_group
+from .groups import (
+    ElementGroup,
+    bound_to,
+    data_of,
+    found_group,
+    incidence_of,
+    sharded_group,
+    solver_group,
+    table_rows,
+)
+from .plain import PlainFunction
+from .variables import Variables
+
+# A message shows this many of an element's variables.
+_MOST_SHOWN = 12
 
 T = TypeVar("T")
 
@@ -41,21 +55,23 @@ class Problem(eqx.Module):
 
     Args:
         groups: The `ElementGroup`s whose elements add up to f.
-        shape: n, or (N, d) for N nodes of d variables each.
+        shape: n, or (N, d) for N nodes of d variables each, or a dict from names to shapes.
         lower, upper: Anything that broadcasts to `shape`. `None`, also as an entry of a list, is
-            no bound. Equal bounds fix a variable.
-        fixed: A boolean mask that broadcasts to `shape`. Those variables stay at their start.
+            no bound, and so is a name that a dict leaves out. Equal bounds fix a variable.
+        fixed: A boolean mask that broadcasts in the same way. Those variables stay at their start.
 
     Each element function is traced here. A global or an outside array that it reads keeps, for this
     problem, the value that it has now.
     """
 
     groups: tuple[ElementGroup, ...]
-    shape: tuple[int, ...] = eqx.field(static=True)
-    lower: Float[Array, "*shape"]
-    upper: Float[Array, "*shape"]
-    fixed: Bool[Array, "*shape"] | None
+    lower: PyTree
+    upper: PyTree
+    fixed: PyTree
+    _variables: Variables = eqx.field(static=True)
     _bounded: bool = eqx.field(static=True)
+    _is_detected: bool = eqx.field(static=True)
+    _with_aux: PlainFunction | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,25 +89,41 @@ class Problem(eqx.Module):
                 "groups must be a list of one or more ElementGroup objects. "
                 "For a plain function, use Problem.from_function(f, x0)."
             )
-        self.shape = inputs.checked_shape(shape)
-        require_memory(2 * 8 * math.prod(self.shape), "the bounds", "Use fewer variables.")
-        self.lower, self.upper = inputs.checked_bounds(lower, upper, self.shape)
-        self.fixed = inputs.checked_mask(fixed, self.shape)
-        self._bounded = lower is not None or upper is not None
+        self._variables = variables = Variables.declared(shape)
+        require_memory(2 * 8 * variables.size, "the bounds", "Use fewer variables.")
+        self.lower, self.upper = inputs.checked_bounds(lower, upper, variables)
+        self.fixed = inputs.checked_mask(fixed, variables)
+        self._bounded = bool(jax.tree.leaves((lower, upper)))
+        self._is_detected, self._with_aux = False, None
         self.groups = tuple(
-            bound_to(group, self.shape, _group_label(groups, i)) for i, group in enumerate(groups)
+            bound_to(group, variables, _group_label(groups, i)) for i, group in enumerate(groups)
         )
 
     @staticmethod
     def from_function(
-        f: Callable[[Any], Any], x0: Any, lower: Any = None, upper: Any = None, *, fixed: Any = None
+        f: Callable[..., Any],
+        x0: PyTree,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        args: tuple = (),
+        has_aux: bool = False,
+        fixed: Any = None,
     ) -> "Problem":
-        """Find the elements of a plain JAX function of one array, which has the shape of `x0`.
+        """Find the elements of a plain JAX function, which is called as `f(x, *args)`.
+
+        Args:
+            x0: An array, or any pytree such as a dict or an Equinox module. Results have its
+                structure. Its real numbers are the variables, and so are the integers of its dicts,
+                lists and tuples. Its other leaves are constants.
+            lower, upper, fixed: As for a `Problem`. A single value stands for a whole branch.
+            has_aux: Whether `f` returns a pair, of its value and anything else. The second member
+                at the solution becomes `result.aux`.
 
         The elements are checked against `f` at a few points of the box. Terms that cannot be split
-        stay whole, with a `StructureWarning`. The groups index `x.ravel()`.
+        stay whole, with a `StructureWarning`. The groups index the vector `problem.ravel(x)`.
         """
-        return _from_function(f, x0, lower, upper, fixed)
+        return _from_function(f, x0, (lower, upper), fixed, args, has_aux)
 
     def shard(self, mesh: Mesh) -> "Problem":
         """This problem with its elements divided among the devices of a mesh, for CG solvers."""
@@ -103,16 +135,32 @@ class Problem(eqx.Module):
     @property
     def size(self) -> int:
         """The number of variables."""
-        return math.prod(self.shape)
+        return self._variables.size
+
+    @property
+    def shape(self) -> PyTree:
+        """The shape of the variables, or of each array of them."""
+        return self._variables.structure.unflatten(self._variables.shapes)
+
+    def ravel(self, x: PyTree) -> Any:
+        """The variables as one vector, in the order of the Hessian's rows."""
+        return self._variables.flat(x, "x")
+
+    def unravel(self, vector: Any) -> PyTree:
+        """A vector with an entry for each variable, in the structure of the variables."""
+        vector = real_array(vector, "the vector")
+        if vector.shape != (self.size,):
+            raise ValueError(f"the vector has shape {vector.shape}, but must have ({self.size},)")
+        return self._variables.unflat(vector, constants=True)
 
     def value(self, x: Any) -> Any:
         """f(x)."""
         return self._evaluate(_value, x)
 
     def value_and_grad(self, x: Any) -> tuple[Any, Any]:
-        """f(x) and its gradient, in the shape of the variables."""
+        """f(x) and its gradient, in the structure of the variables."""
         value, gradient = self._evaluate(_value_and_grad, x)
-        return value, gradient[: self.size].reshape(self.shape)
+        return value, self._variables.unflat(gradient)
 
     def hessian(self, x: Any) -> PartitionedHessian:
         """The exact Hessian at x."""
@@ -123,22 +171,27 @@ class Problem(eqx.Module):
         return self._evaluate(_projected_gradient, x)
 
     def __repr__(self) -> str:
-        count = sum(map(len, self.groups))
+        rows = [row for group in self.groups for row in table_rows(group)]
+        count = sum(u.count for _, u in rows)
         lines = [f"Problem: {self.size:,} variables, {count:,} elements"]
         if not holds_tracers((self.lower, self.upper, self.fixed)):
-            fixed = (self.lower == self.upper) | (False if self.fixed is None else self.fixed)
-            bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~fixed
+            fixed = ~_movable(self)
+            bounded = (
+                np.isfinite([inputs.flat(self.lower), inputs.flat(self.upper)]).any(0) & ~fixed
+            )
             lines[0] += f", {bounded.sum():,} bounded, {fixed.sum():,} fixed"
-        names = [g.name if g.name.isprintable() else repr(g.name) for g in self.groups]
+        if not self._variables.is_array:
+            lines.append(f"  in {self._variables}")
+        names = [name if name.isprintable() else repr(name) for name, _ in rows]
         width = max(len("group"), *map(len, names))
         lines.append(f"  {'group':<{width}}   elements  variables  internal")
-        for name, u in zip(names, map(incidence_of, self.groups), strict=True):
+        for name, (_, u) in zip(names, rows, strict=True):
             lines.append(f"  {name:<{width}} {u.count:>10,} {u.elemental:>10,} {u.internal:>9,}")
         return "\n".join(lines)
 
     def _evaluate(self, function: Callable[[Objective, Vector], T], x: Any) -> T:
         """A direct call on a CPU has the padding of a direct run, and so shares its kernels."""
-        x = inputs.checked_point(x, self.shape, "x")
+        x = self.ravel(x)
         with precision_of_call(x, self) as precision:
             objective = objective_of(self, precision, x)
             if not flow.is_direct():
@@ -158,7 +211,7 @@ def _value(objective: Objective, x: Vector) -> Scalar:
 
 def _value_and_grad(objective: Objective, x: Vector) -> tuple[Scalar, Vector]:
     point = objective.evaluate(x)
-    return point.fun, point.gradient
+    return point.fun, point.jac
 
 
 def _element_hessians(objective: Objective, x: Vector) -> tuple[Matrices, ...]:
@@ -178,21 +231,55 @@ def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) 
             solver_group(*each, precision) for each in zip(problem.groups, labels, strict=True)
         )
     lower, upper = box_of(problem, x)
-    movable = (problem.lower < problem.upper).ravel()
-    movable = movable if problem.fixed is None else movable & ~problem.fixed.ravel()
+    movable = _movable(problem)
     if flow.is_direct():
         lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
         movable = xp.asarray(movable)
-    sizes = Dimensions.of(problem.size, [group.incidence for group in groups])
-    return Objective(groups, lower, upper, movable, problem._bounded, sizes)
+    return Objective.of(groups, lower, upper, movable, problem._bounded)
+
+
+def _movable(problem: Problem) -> Any:
+    movable = inputs.flat(problem.lower) < inputs.flat(problem.upper)
+    return movable if problem.fixed is None else movable & ~inputs.flat(problem.fixed)
+
+
+def variables_of(problem: Problem) -> Variables:
+    return problem._variables
+
+
+def is_detected(problem: Problem) -> bool:
+    return problem._is_detected
+
+
+def aux_at(problem: Problem, x: PyTree) -> PyTree:
+    return problem._with_aux and problem._with_aux.aux(x)
+
+
+def with_flat_variables(problem: Problem) -> Problem:
+    """The same problem in one array, for code that knows no other variables."""
+    if problem._variables.is_array:
+        return problem
+    lower, upper = inputs.flat(problem.lower), inputs.flat(problem.upper)
+    fixed = None if problem.fixed is None else inputs.flat(problem.fixed)
+    vector = Variables.declared(problem.size)
+    return replaced(
+        problem, lower=lower, upper=upper, fixed=fixed, _variables=vector, _with_aux=None
+    )
+
+
+def identifying_arrays(problem: Problem) -> list[Any]:
+    """Those by which a checkpoint knows the problem."""
+    shapes = [shape for *_, shape in problem._variables.unknowns]
+    box = jax.tree.leaves((problem.lower, problem.upper, problem.fixed))
+    return [*shapes, *box, *(array for group in problem.groups for array in data_of(group))]
 
 
 def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
     """The flat bounds, equal for a fixed variable. They cross if it lies outside its own."""
-    lower, upper = problem.lower.ravel(), problem.upper.ravel()
+    lower, upper = inputs.flat(problem.lower), inputs.flat(problem.upper)
     if problem.fixed is None:
         return lower, upper
-    fixed = problem.fixed.ravel()
+    fixed = inputs.flat(problem.fixed)
     where: Any = jnp.where if holds_tracers((x, lower, upper, fixed)) else np.where
     return where(fixed & (x >= lower), x, lower), where(fixed & (x <= upper), x, upper)
 
@@ -202,18 +289,27 @@ def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHes
     incidences = tuple(map(incidence_of, problem.groups))
     if not holds_tracers(matrices):
         pairs = zip(incidences, jax.tree.map(to_host, tuple(matrices)), strict=True)
-        matrices = [h[..., : u.count] if eqx.is_array(h) else h for u, h in pairs]
+        matrices = [cropped(h, u.count) for u, h in pairs]
     return PartitionedHessian(Hessian(tuple(matrices), incidences, problem.size))
 
 
 def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> str:
     """An element for a message, with its variables and their values."""
-    incidence = incidence_of(problem.groups[group])
-    nodes, x = to_host(incidence.nodes)[:, element], x[: problem.size].reshape(-1, incidence.width)
-    show = {"threshold": 12, "separator": ", ", "max_line_width": 10**6, "precision": 6}
-    values = np.array2string(x[nodes] if incidence.width > 1 else x[nodes, 0], **show)
-    where = f"x[{np.array2string(nodes, **show)}] = {values}".replace("\n", "")
-    return f"{_group_label(problem.groups, group)}, element {element}, where {where}"
+    incidence, variables = incidence_of(problem.groups[group]), problem._variables
+    show = {"threshold": _MOST_SHOWN, "separator": ", ", "max_line_width": 10**6, "precision": 6}
+
+    def text(array: np.ndarray) -> str:
+        return np.array2string(array, **show).replace("\n", "")
+
+    nodes, width = to_host(incidence.nodes)[:, element], incidence.width
+    if variables.is_array:
+        rows = x[: problem.size].reshape(-1, width)
+        where = [f"x[{text(nodes)}] = {text(rows[nodes] if width > 1 else rows[nodes, 0])}"]
+    else:
+        read = (width * nodes[:, None] + np.arange(width)).ravel()
+        where = [f"{name} = {text(x[places].squeeze())}" for name, places in variables.rows(read)]
+    shown = ", ".join(where[:_MOST_SHOWN] + ["…"] * (len(where) > _MOST_SHOWN))
+    return f"{_group_label(problem.groups, group)}, element {element}, where {shown}"
 
 
 def _group_label(groups: Sequence[ElementGroup], number: int) -> str:
@@ -223,39 +319,48 @@ def _group_label(groups: Sequence[ElementGroup], number: int) -> str:
     return f"group {number} ({name!r})" if shared else f"group {name!r}"
 
 
-def _from_function(f: Callable[[Any], Any], x0: Any, lower: Any, upper: Any, fixed: Any) -> Problem:
+def _from_function(
+    f: Callable[..., Any], x0: PyTree, box: tuple[Any, Any], fixed: Any, args: Any, has_aux: bool
+) -> Problem:
     if not callable(f):
         raise TypeError(f"f must be a function, not {f!r}")
-    if is_transformed(x0, lower, upper, fixed):
+    args = args if isinstance(args, tuple) else (args,)
+    is_traced = holds_tracers(args)
+    if not is_traced and is_transformed(x0, box, fixed):
         raise TypeError(_NOT_INSIDE)
-    start = real_array(x0, "x0")
-    if not start.size or not np.isfinite(start).all():
-        raise ValueError("x0 must have at least one entry, and no NaN or infinity")
-    box = inputs.checked_bounds(lower, upper, start.shape)
-    mask, bounded = inputs.checked_mask(fixed, start.shape), lower is not None or upper is not None
-
-    def problem_of(found: list[FoundGroup]) -> Problem:
-        flat = Problem(map(found_group, found), start.size)
-        return replaced(
-            flat, shape=start.shape, lower=box[0], upper=box[1], fixed=mask, _bounded=bounded
+    variables = Variables.like(x0)
+    start = variables.flat(x0, "x0") if variables.size else None
+    if start is None or not (holds_tracers(start) or np.isfinite(start).all()):
+        where = (
+            "" if start is None else f", as {variables.label(int(np.isfinite(start).argmin()))} is"
         )
+        raise ValueError(f"x0 must have at least one entry, and no NaN or infinity{where}")
+    lower, upper = inputs.checked_bounds(*box, variables)
+    function = PlainFunction(f, args, bool(has_aux), variables)
+    fields = {
+        "lower": lower,
+        "upper": upper,
+        "fixed": inputs.checked_mask(fixed, variables),
+        "_variables": variables,
+        "_bounded": bool(jax.tree.leaves(box)),
+        "_is_detected": True,
+        "_with_aux": function if has_aux else None,
+    }
 
+    def problem_of(found: Sequence[FoundGroup | FoundSums]) -> Problem:
+        return replaced(Problem(map(found_group, found), variables.size), **fields)
+
+    if is_traced:
+        return problem_of([whole_group(function, variables.size)])
+    start = np.clip(start.astype(float), inputs.flat(lower), inputs.flat(upper))
     with jax.enable_x64(True):
-        traced = checked_trace(
-            lambda x: scalar(f(x)), "f", "x", jax.ShapeDtypeStruct(start.shape, DOUBLE)
-        )
-        if is_transformed(traced.consts):
+        if is_transformed(function.record(start).consts):
             raise TypeError(_NOT_INSIDE)
-        return detect(
-            f,
-            traced,
-            start,
-            problem_of,
-            lambda problem: objective_of(problem, DOUBLE, start.ravel()),
-        )
+        return detect(function, start, problem_of, lambda each: objective_of(each, DOUBLE, start))
 
 
 _NOT_INSIDE = (
     "Problem.from_function needs the values of x0, of the bounds and of what f closes over, so it "
-    "cannot run inside jit, vmap or grad. Call it outside, or write ElementGroups with params."
+    "cannot run inside jit, vmap or grad. Call it outside, or write ElementGroups with params, or "
+    "pass the traced values as args, which keeps f whole."
 )

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool
 
 from .._iteration.status import CONVERGED, MESSAGES, Status
 from .._iteration.step import State
-from .._kernels.pytrees import pytree
+from .._kernels.pytrees import pytree, static
 from .._kernels.tracing import holds_tracers
-from .._structure.hessian import PartitionedHessian
-from .problem import Problem
+from .._structure.partitioned import PartitionedHessian
+from .variables import Variables
 
 if TYPE_CHECKING:
     from .inverse import InverseHessian
@@ -56,12 +56,13 @@ class Curvature:
 
     hessian: PartitionedHessian
     free: Bool[Array, " n"]
+    variables: Variables = static()
 
     @functools.cached_property
     def inverse(self) -> "InverseHessian":
         from .inverse import InverseHessian  # SciPy takes a while to load.
 
-        return InverseHessian(self.hessian, np.asarray(self.free))
+        return InverseHessian(self.hessian, np.asarray(self.free), self.variables)
 
 
 class Result(_Record):
@@ -84,6 +85,7 @@ class Result(_Record):
     history: Any = None
     _remark: str = eqx.field(static=True, default="")
     _curvature: Curvature | None = None
+    aux: Any = None
 
     @property
     def hess_inv(self) -> "InverseHessian":
@@ -111,7 +113,8 @@ class Result(_Record):
 
     def keys(self) -> list[str]:
         is_single = not holds_tracers(self.status) and not np.ndim(self.status)
-        return [*super().keys(), "message", *["hess_inv"] * is_single]
+        fields = [name for name in super().keys() if name != "aux" or self.aux is not None]  # noqa: SIM118
+        return [*fields, "message", *["hess_inv"] * is_single]
 
     def __repr__(self) -> str:
         names = ["success", "status", "fun", "projected_gradient", "x", "nit", "nfev", "njev"]
@@ -121,13 +124,13 @@ class Result(_Record):
         return "\n".join(lines + [f"{'solver':>18}: {self.stats.solver}"] * bool(self.stats.solver))
 
 
-def result_of(problem: Problem, state: State, remark: str = "") -> Result:
-    """What every run has to tell. `remark` is added to its message."""
+def result_of(state: State, remark: str = "") -> Result:
+    """What every run has to tell, in flat vectors. `remark` is added to its message."""
     point, counts = state.point, state.counts
     return Result(
-        x=point.x[: problem.size].reshape(problem.shape),
+        x=point.x,
         fun=point.fun,
-        jac=point.gradient[: problem.size].reshape(problem.shape),
+        jac=point.jac,
         projected_gradient=state.latest.projected_gradient,
         success=state.status == CONVERGED,
         status=state.status,

@@ -39,7 +39,7 @@ def scipy_method(
             "bounds, add a penalty to the function, or use method='trust-constr'."
         )
     function = _without_gradient(fun)
-    problem = Problem.from_function(lambda x: function(x, *args), x0, *_box(bounds, len(x0)))
+    problem = Problem.from_function(function, x0, *_box(bounds, len(x0)), args=args)
     display, most_evaluations = options.pop("disp", False), options.pop("maxfun", None)
     settings = _settings(options)
     watch = _watcher(callback, most_evaluations)

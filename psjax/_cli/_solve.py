@@ -1,13 +1,18 @@
 """`psjax solve`."""
 
 import argparse
+import zipfile
+from typing import IO
 
+import jax
 import numpy as np
 from rich.table import Table
 from rich.text import Text
 
 from .._api.minimize import minimize
+from .._api.problem import variables_of
 from .._api.result import Result
+from .._api.variables import Variables
 from ._arguments import given
 from ._exit import Exit
 from ._output import show
@@ -24,13 +29,25 @@ def run(arguments: argparse.Namespace) -> Exit:
     result = minimize(problem, x0, **given(arguments, *_OPTIONS, "checkpoint", "checkpoint_every"))
     if arguments.save:
         with arguments.save.open("wb") as file:
-            np.save(file, result.x)
+            _save(file, variables_of(problem), problem.ravel(result.x))
     show(f"{problem}\n")
     show(Text(result.message, style="bold green" if result.success else "bold yellow"))
     show(_summary(result, case.minimum))
     if str(result.status) == "interrupted":
         return Exit.INTERRUPTED
     return Exit.SUCCESS if result.success else Exit.FAILED
+
+
+def _save(file: IO[bytes], variables: Variables, x: np.ndarray) -> None:
+    """One array, or an archive with an array for each name."""
+    arrays = jax.tree.leaves(variables.unflat(x))
+    if variables.is_array:
+        np.save(file, *arrays)
+    else:
+        with zipfile.ZipFile(file, "w") as archive:  # np.savez keeps some names for itself.
+            for (_, name, _), array in zip(variables.unknowns, arrays, strict=True):
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array)
 
 
 def _summary(result: Result, minimum: float | None) -> Table:

@@ -11,8 +11,7 @@ from typing import Any
 import jax
 
 from .. import problems, study
-from .._api import inputs
-from .._api.problem import Problem
+from .._api.problem import Problem, variables_of
 from ._arguments import DEFAULT_SIZE
 
 
@@ -58,7 +57,7 @@ def _checked_case(path: Path, pair: Any) -> study.Case:
     problem, x0 = pair
     if not isinstance(problem, Problem):
         raise TypeError(f"{path}: `problem` must be a psjax.Problem, not {type(problem).__name__}")
-    inputs.checked_point(x0, problem.shape, f"{path}: x0")
+    variables_of(problem).flat(x0, f"{path}: x0")
     return study.Case.of(path.stem, problem, x0)
 
 

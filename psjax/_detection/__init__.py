@@ -1,11 +1,23 @@
 """Finding the elements of a plain JAX function.
 
-`flatten` rewrites the function as one list of simple operations. `interpret` turns that into a
-`graph` of scalars. `terms` takes the graph's top sum apart, `formula` finds the terms that share a
-formula, and `groups` makes element groups of them. What cannot be split goes to `remainder`.
+`flatten` rewrites the function as one list of simple operations, with the help of `loops` and
+`sparse`. `interpret` turns that into a `graph` of scalars. `terms` takes the graph's top sum apart,
+`formula` finds the terms that share a formula, and `groups` makes element groups of them. `sums`
+does the same for the long sums that those terms read. What cannot be split goes to `remainder`, and
+`check` compares the outcome with the function.
 """
 
+from .check import value_and_gradient
 from .detect import StructureWarning, detect
 from .groups import FoundGroup
+from .remainder import whole_group
+from .sums import FoundSums
 
-__all__ = ["FoundGroup", "StructureWarning", "detect"]
+__all__ = [
+    "FoundGroup",
+    "FoundSums",
+    "StructureWarning",
+    "detect",
+    "value_and_gradient",
+    "whole_group",
+]

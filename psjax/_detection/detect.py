@@ -1,37 +1,41 @@
-"""`Problem.from_function`: detect the elements, and check them against the function."""
+"""`Problem.from_function`: split a function where that pays, and keep the rest of it whole."""
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jaxtyping import Array
 
-from .._kernels import flow
+from .._kernels import flow, jaxprs
 from .._kernels.programs import program_of
-from .._kernels.store import kernel
-from .._kernels.tracing import DOUBLE, with_dtype
-from .._structure.group import Formula
 from .._structure.objective import Objective
+from .check import check
 from .flatten import flatten
-from .formula import Unread, read_terms
-from .graph import Unsplittable
-from .groups import FoundGroup, linear_group, make_groups
+from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_terms
+from .graph import NoGain, TooLarge, Unsplittable
+from .groups import FoundGroup, linear_elements, make_groups
 from .interpret import interpret
-from .remainder import remainder_group, whole_group
+from .remainder import Function, remainder_group, whole_group
+from .sums import FoundSums, sums_in, with_sums
 from .terms import Terms, split_sum
 
 T = TypeVar("T")
+Found = FoundGroup | FoundSums
 
+# A function of this many variables stays whole if it has far more data than a Hessian's entries.
+_FEW_IF_MUCH_DATA = 32
+# Nobody need be told that a function of this many variables stays whole, or that a part of this
+# many is too large for small elements.
+_QUIET, _QUIET_IF_TOO_LARGE = 20, 50
+# The steps of work that reading may take: at least, for each operation, and for each value.
+_LEAST_STEPS, _STEPS_PER_OPERATION, _STEPS_PER_VALUE = 5000, 20, 1e-2
 # Each group adds to the compile time, so only this many, the largest, are kept apart.
 _MOST_GROUPS = 40
-# The elements must match the function at the start and at points this far from it, relatively.
-_DISTANCES = (0.0, 1e-2, 0.5)
-# They may differ by rounding, relative to the sizes of their terms, since sums are reordered.
-_TOLERANCE = 1e-8
+# So does each step of a formula, which pays if many terms share it. A formula costs its steps
+# divided by its terms, up to this many. The formulas may cost a fixed sum, and more for each term.
+_ENOUGH_TERMS, _LEAST_COST, _COST_PER_TERM = 8, 300, 0.1
 
 
 class StructureWarning(UserWarning):
@@ -39,53 +43,88 @@ class StructureWarning(UserWarning):
 
 
 def detect(
-    f: Callable[[Array], Array],
-    traced: ClosedJaxpr,
+    function: Function,
     start: np.ndarray,
-    problem_of: Callable[[list[FoundGroup]], T],
+    problem_of: Callable[[Sequence[Found]], T],
     objective_of: Callable[[T], Objective],
 ) -> T:
-    """The problem of f's elements if they agree with f, and otherwise of f as one element."""
-    x = traced.in_avals[0]
+    """The problem of the function's elements if they agree with it, or else of one element."""
+    n, work = len(start), jaxprs.work_in(function.traced)
+    whole = [whole_group(function, n)]
+    is_small = n <= FEW or (n <= _FEW_IF_MUCH_DATA and work.largest > 2 * n**2)
+    if is_small and not _has_kinks(function.traced):
+        return problem_of(whole)
     try:
-        groups, reasons = _find_groups(flatten(traced, x))
-        problem = problem_of(_named_apart(groups))
-        with flow.running(direct=True):
-            _check(objective_of(problem), traced, start)
+        groups, reasons = _find_groups(function, work)
+        problem = problem_of(_named_apart(groups or whole))
+        if groups:
+            with flow.running(direct=True):
+                check(objective_of(problem), function.traced, start)
     except Unsplittable as reason:
-        groups, reasons = [whole_group(f, x, np.arange(start.size))], [str(reason)]
-        problem = problem_of(groups)
-    if reasons:
-        warnings.warn(_warning(groups[-1], reasons), StructureWarning, stacklevel=4)
+        groups, reasons, problem = [], [reason], problem_of(whole)
+    if reasons and n > _QUIET and (text := _warning((groups or whole)[-1], reasons)):
+        warnings.warn(text, StructureWarning, stacklevel=4)
     return problem
 
 
-def _find_groups(flat: ClosedJaxpr) -> tuple[list[FoundGroup], list[str]]:
-    """The groups, with the remainder last if there is one, and the reasons for it."""
-    graph, top = interpret(flat)
+def _has_kinks(traced: ClosedJaxpr) -> bool:
+    """An element at a kink is damped alone, which lets the others converge. So splitting pays."""
+    names = {step.name for step in program_of(traced)[0].steps}
+    return not names.isdisjoint(("abs", "max", "min")) and "scan" not in names
+
+
+def _find_groups(function: Function, work: jaxprs.Work) -> tuple[list[Found], list[Unsplittable]]:
+    """The groups, with the remainder last if there is one, and the reasons for it.
+
+    There are none if the remainder would be about as large as the function.
+    """
+    flat = flatten(function.traced)
+    values = jaxprs.work_in(flat).entries + sum(map(np.size, flat.consts))
+    budget = _LEAST_STEPS + _STEPS_PER_OPERATION * work.operations + _STEPS_PER_VALUE * values
+    graph, top = interpret(flat, budget)
     terms, slopes, constant = split_sum(graph, top)
-    formulas, unread = [], []
-    for reading in read_terms(graph, terms):
-        if isinstance(reading, Unread):
-            unread.append(reading)
-        else:
-            formulas.append((reading.terms, list(make_groups(reading))))
-    formulas.sort(key=lambda formula: -len(formula[0].slots))
-    unread += [
-        Unread(terms, f"more than {_MOST_GROUPS} different formulas")
-        for terms, _ in formulas[_MOST_GROUPS:]
-    ]
-    as_written = sorted(formulas[:_MOST_GROUPS], key=lambda formula: formula[0].slots.min())
-    groups = [group for _, groups in as_written for group in groups]
-    if slopes.any() or constant or not (groups or unread):
-        groups.append(linear_group(slopes, constant))
+    readings, unread = _worthwhile(list(read_terms(graph, terms)))
+    plain = [each for each in readings if not len(sums_in(each, graph.size))]
+    groups: list[Found] = [group for reading in plain for group in make_groups(reading)]
+    if slopes.any() or constant or not (readings or unread):
+        indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
+        groups.append(linear_elements(indices, slopes[indices], constant))
+    if readers := [each for each in readings if len(sums_in(each, graph.size))]:
+        try:
+            groups.append(_few_groups(with_sums(graph, readers)))
+        except Unsplittable as reason:
+            unread += [Unread(each.terms, reason) for each in readers]
     if unread:
-        left = Terms(*map(np.concatenate, zip(*(each.terms for each in unread), strict=True)))
-        groups.append(remainder_group(flat, graph, left))
-    return groups, list(dict.fromkeys(each.reason for each in unread))
+        left = Terms.joined([each.terms for each in unread])
+        variables = graph.variables_under(left.slots)
+        if len(variables) == graph.size and (graph.size <= LARGEST_BLOCK or not groups):
+            groups = []
+        else:
+            groups.append(remainder_group(function, flat, graph, left, variables))
+    return groups, [each.reason for each in unread]
 
 
-def _named_apart(groups: list[FoundGroup]) -> list[FoundGroup]:
+def _worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:
+    """The formulas that repay their compilation, in the order of the function's text."""
+    unread, kept = [each for each in found if isinstance(each, Unread)], []
+    readings = [each for each in found if isinstance(each, Reading)]
+    allowed = _LEAST_COST + _COST_PER_TERM * sum(len(each.terms.slots) for each in readings)
+    for each in sorted(readings, key=lambda each: -len(each.terms.slots)):
+        allowed -= len(each.steps) / min(len(each.terms.slots), _ENOUGH_TERMS)
+        if len(kept) < _MOST_GROUPS and allowed >= 0:
+            kept.append(each)
+        else:
+            unread.append(Unread(each.terms, TooLarge("too many different formulas")))
+    return sorted(kept, key=lambda each: each.terms.slots.min()), unread
+
+
+def _few_groups(sums: FoundSums) -> FoundSums:
+    if len(sums.groups) > _MOST_GROUPS:
+        raise TooLarge("too many different formulas")
+    return sums._replace(groups=_named_apart(sums.groups))
+
+
+def _named_apart(groups: Sequence[Any]) -> list[Any]:
     seen: Counter[str] = Counter()
     named = []
     for group in groups:
@@ -95,62 +134,13 @@ def _named_apart(groups: list[FoundGroup]) -> list[FoundGroup]:
     return named
 
 
-@kernel
-def _value_and_gradient(f: Formula, x: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(f)(x, [])
-
-
-def _check(objective: Objective, traced: ClosedJaxpr, start: np.ndarray) -> None:
-    program, constants = program_of(traced)
-    f, padded = Formula(constants, [], program), with_dtype(objective.padded(), DOUBLE)
-
-    def compare(x: Any) -> tuple[Any, Any, np.ndarray]:
-        (value, gradient), point = _value_and_gradient(f, x), padded.evaluate(padded.pad(x))
-        found = point.gradient[: len(x)]
-        terms = sum(abs(values).sum() for values in point.values) + abs(x * found).sum()
-        sizes = (
-            np.fmax.reduce(np.abs(np.asarray(g)), None, initial=0)
-            for g in (gradient, *point.gradients)
-        )
-        known = np.isfinite(gradient) & np.isfinite(value)
-        error = np.where(known, abs(found - gradient), 0).max()
-        return (
-            abs(point.fun - value) if np.isfinite(value) else 0,
-            error,
-            np.array([terms, max(sizes)]),
-        )
-
-    results = list(map(compare, _points(objective, start.ravel())))
-    # At a minimizer both sides are pure rounding, so the next point's sizes set a floor.
-    floor = _TOLERANCE**0.5 * np.nan_to_num(results[1][2], posinf=0)
-    for value_error, gradient_error, sizes in results:
-        allowed = _TOLERANCE * (np.nan_to_num(sizes, nan=0) + floor)
-        for what, error, limit in zip(
-            ("value", "gradient"), (value_error, gradient_error), allowed, strict=True
-        ):
-            if not error <= limit:
-                raise Unsplittable(
-                    f"a check in which the {what} of the elements differed from that of f by "
-                    f"{error:.1e}, as it can with custom_jvp, custom_vjp or float32 operations"
-                )
-
-
-def _points(objective: Objective, start: np.ndarray) -> Iterator[np.ndarray]:
-    rng = np.random.default_rng(0)
-    start = np.clip(start, objective.lower, objective.upper)
-    for distance in _DISTANCES:
-        reach = distance * (abs(start) + (abs(start).mean() or 1))
-        yield rng.uniform(
-            np.maximum(start - reach, objective.lower), np.minimum(start + reach, objective.upper)
-        )
-
-
-def _warning(group: FoundGroup, reasons: list[str]) -> str:
+def _warning(group: Found, reasons: list[Unsplittable]) -> str | None:
+    assert isinstance(group, FoundGroup)
     size = group.indices.shape[1]
-    kept = (
-        "is handled by Hessian-vector products under CG"
-        if group.products_only
-        else "has a dense matrix"
-    )
-    causes = "; ".join(reasons[:3])
-    return f"part of f stays whole because of {causes}. It reads {size:,} variables and {kept}."
+    harmless = (NoGain, TooLarge) if size <= _QUIET_IF_TOO_LARGE else NoGain
+    causes = list(dict.fromkeys(str(each) for each in reasons if not isinstance(each, harmless)))
+    if not causes:
+        return None
+    kept = "is handled by Hessian-vector products" if group.products_only else "has a dense matrix"
+    because = "; ".join(causes[:3])
+    return f"part of f stays whole because of {because}. It reads {size:,} variables and {kept}."

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from .._kernels import jaxprs
 from .._kernels.jaxprs import Value
 from .._kernels.tracing import holds_tracers
-from . import primitives
+from . import loops, primitives, sparse
 
-# A loop is unrolled into at most this many operations.
-_MOST_UNROLLED = 200_000
+# The loops of a function are unrolled into at most this many operations. A recurrence of more
+# would be too long a formula for an element in any case.
+_MOST_UNROLLED, _FEW_TURNS = 1000, 8
+# The turns of a loop are taken all at once if that makes at most this many values.
+_MOST_VALUES = 40_000_000
 # A maximum or a product over at most this many entries is written out.
 _SHORT = 64
 # A product of two variable arrays is written out if that makes it at most this many times larger.
@@ -25,28 +28,41 @@ _MOST_GROWTH = 64
 _RULE_DEPTH = 2
 
 
-def flatten(traced: ClosedJaxpr, x: jax.ShapeDtypeStruct) -> Any:
+class _Place(NamedTuple):
+    depth: int  # of custom rules around it
+    unrolled: list[int]  # the operations of each loop so far, anywhere in the function
+
+    def at(self, depth: int) -> "_Place":
+        return self._replace(depth=depth)
+
+
+def flatten(traced: ClosedJaxpr) -> Any:
     """A closed jaxpr of x in which every operation depends on x."""
-    return jax.make_jaxpr(lambda x: _inline(traced, [x], 0))(x)
+    return jax.make_jaxpr(lambda x: _inline(traced, [x], _Place(0, [])))(traced.in_avals[0])
 
 
-def _inline(closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], depth: int) -> list[Value]:
-    return jaxprs.walk(closed, arguments, functools.partial(_emit, depth=depth))
+def _inline(closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], place: _Place) -> list[Value]:
+    return jaxprs.walk(closed, arguments, functools.partial(_emit, place=place))
 
 
-def _emit(equation: JaxprEqn, inputs: list[Value], depth: int) -> Sequence[Value]:
+def _emit(equation: JaxprEqn, inputs: list[Value], place: _Place) -> Sequence[Value]:
     name, params = primitives.name_of(equation), equation.params
     if name in jaxprs.CALLS:
-        return _inline(jaxprs.body_of(equation), inputs, depth)
+        return _inline(jaxprs.body_of(equation), inputs, place)
     if not holds_tracers(inputs):
         return jaxprs.run(equation, inputs)
     rewritten = None
     if name.startswith(jaxprs.CUSTOM_RULES):
-        rewritten = _custom(equation, inputs, depth)
+        rewritten = _custom(equation, inputs, place)
     elif name == "scan":
-        rewritten = _unroll(equation, inputs, depth)
+        rewritten = _all_at_once(equation, inputs, place) or _unroll(equation, inputs, place)
+    elif name in sparse.PRODUCTS:
+        rewritten = _inline_call(functools.partial(sparse.product, equation), inputs, place)
+    elif name == "reduce_min" and inputs[0].dtype.kind == "f":
+        rewritten = _reduce_pairwise(jax.lax.min, inputs[0], params["axes"])
+        rewritten = rewritten or [-jax.lax.reduce_max(-inputs[0], params["axes"])]
     elif name == "cond":
-        rewritten = _branch(params["branches"], inputs[0], inputs[1:], depth)
+        rewritten = _branch(params["branches"], inputs[0], inputs[1:], place)
     elif name in jaxprs.REDUCTIONS and name != "reduce_sum":
         rewritten = _reduce_pairwise(jaxprs.REDUCTIONS[name], inputs[0], params["axes"])
     elif name == "dot_general" and all(map(holds_tracers, inputs)):
@@ -54,7 +70,7 @@ def _emit(equation: JaxprEqn, inputs: list[Value], depth: int) -> Sequence[Value
     return jaxprs.run(equation, inputs) if rewritten is None else rewritten
 
 
-def _custom(equation: JaxprEqn, inputs: list[Value], depth: int) -> list[Value] | None:
+def _custom(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Value] | None:
     """A function with a custom derivative D, as its value plus D(x − t/2)·t.
 
     Here t is zero and has the derivative of x. The first derivative of that sum is D(x), and the
@@ -78,20 +94,22 @@ def _custom(equation: JaxprEqn, inputs: list[Value], depth: int) -> list[Value] 
         return jax.linear_transpose(pull_back, outputs)(tuple(tangents))[0]
 
     reals = [inputs[i] for i in places]
-    if not _is_known(lambda reals: _inline(body, with_reals(reals), _RULE_DEPTH), reals):
+    if not _is_known(lambda reals: _inline(body, with_reals(reals), place.at(_RULE_DEPTH)), reals):
         return None
-    values = _inline(body, inputs, _RULE_DEPTH)
-    if depth >= _RULE_DEPTH or not places:
+    values = _inline(body, inputs, place.at(_RULE_DEPTH))
+    if place.depth >= _RULE_DEPTH or not places:
         return [jax.lax.stop_gradient(y) if holds_tracers(y) else y for y in values]
     try:
         traced = jax.make_jaxpr(rule)(reals, reals)
     except (TypeError, ValueError, NotImplementedError, AssertionError):
         traced = None  # A rule need not be one that JAX can transpose.
-    if traced is None or not _is_known(lambda both: _inline(traced, both, _RULE_DEPTH), 2 * reals):
-        return _inline(body, inputs, depth)
+    if traced is None or not _is_known(
+        lambda both: _inline(traced, both, place.at(_RULE_DEPTH)), 2 * reals
+    ):
+        return _inline(body, inputs, place)
     tangents = list(map(primitives.tangent, reals))
     halfway = [x - t / 2 for x, t in zip(reals, tangents, strict=True)]
-    pairs = zip(values, _inline(traced, halfway + tangents, depth + 1), strict=True)
+    pairs = zip(values, _inline(traced, halfway + tangents, place.at(place.depth + 1)), strict=True)
     return [primitives.attach(y, change) if y.dtype.kind == "f" else y for y, change in pairs]
 
 
@@ -100,25 +118,43 @@ def _is_known(function: Callable[[list[Value]], Any], arguments: list[Value]) ->
     return all(primitives.name_of(equation) in primitives.KNOWN for equation in equations)
 
 
-def _unroll(equation: JaxprEqn, inputs: list[Value], depth: int) -> list[Value] | None:
-    body, length = equation.params["jaxpr"], equation.params["length"]
-    if not 0 < length * max(len(body.eqns), 1) <= _MOST_UNROLLED:
+def _inline_call(
+    function: Callable[[list[Value]], Any], inputs: list[Value], place: _Place
+) -> list[Value] | None:
+    """What a function gives for the inputs, with its constants folded. It may give None."""
+    places = [i for i, x in enumerate(inputs) if holds_tracers(x)]
+
+    def of_tracers(*tracers: Value) -> Any:
+        given = dict(zip(places, tracers, strict=True))
+        return function([given.get(i, x) for i, x in enumerate(inputs)])
+
+    tracers = [inputs[i] for i in places]
+    return _inline(jax.make_jaxpr(of_tracers)(*tracers), tracers, place) or None
+
+
+def _all_at_once(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Value] | None:
+    length, body = equation.params["length"], equation.params["jaxpr"]
+    if not length or equation.effects or length * jaxprs.work_in(body).entries > _MOST_VALUES:
         return None
-    # What is scanned over, or stacked, has one more axis outside the body than inside.
-    fixed = sum(
-        jaxprs.shaped(a).shape == b.shape
-        for a, b in zip(equation.invars, body.in_avals, strict=True)
-    )
-    carried = sum(
-        jaxprs.shaped(a).shape == b.shape
-        for a, b in zip(equation.outvars, body.out_avals, strict=True)
-    )
-    constants, carry = inputs[: fixed - carried], inputs[fixed - carried : fixed]
-    scanned = [x if holds_tracers(x) else np.asarray(x) for x in inputs[fixed:]]
+    without_loop = loops.all_at_once(equation, inputs)
+    return without_loop and _inline_call(lambda inputs: without_loop(*inputs), inputs, place)
+
+
+def _unroll(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Value] | None:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    work = jaxprs.work_in(body)
+    operations = length * max(work.operations, 1)
+    if length > max(_FEW_TURNS, work.largest):  # Each turn would get a formula for a few terms.
+        return None
+    if not 0 < operations <= _MOST_UNROLLED - sum(place.unrolled):
+        return None
+    place.unrolled.append(operations)
+    constants, carry, scanned = loops.Operands.of(equation, inputs)
+    scanned, carried = [x if holds_tracers(x) else np.asarray(x) for x in scanned], len(carry)
     order = slice(None, None, -1 if equation.params["reverse"] else 1)
     stacked = []
     for i in range(length)[order]:
-        outputs = _inline(body, [*constants, *carry, *(x[i] for x in scanned)], depth)
+        outputs = _inline(body, [*constants, *carry, *(x[i] for x in scanned)], place)
         carry = outputs[:carried]
         stacked.append(outputs[carried:])
     columns = zip(*stacked[order], strict=True)
@@ -126,10 +162,10 @@ def _unroll(equation: JaxprEqn, inputs: list[Value], depth: int) -> list[Value] 
 
 
 def _branch(
-    branches: Sequence[Value], index: Value, inputs: list[Value], depth: int
+    branches: Sequence[Value], index: Value, inputs: list[Value], place: _Place
 ) -> list[Value]:
     if not holds_tracers(index):
-        return _inline(branches[int(np.clip(index, 0, len(branches) - 1))], inputs, depth)
+        return _inline(branches[int(np.clip(index, 0, len(branches) - 1))], inputs, place)
     # A branch that is not taken must not pass a NaN on to the derivative.
     results = []
     for number, branch in enumerate(branches):
@@ -141,7 +177,7 @@ def _branch(
             else x
             for x in inputs
         ]
-        results.append(_inline(branch, guarded, depth))
+        results.append(_inline(branch, guarded, place))
     return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 

@@ -11,17 +11,40 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._kernels.programs import fingerprint
-from .graph import Applications, Constants, Entries, Expression, Opaque, Slots, Unsplittable
+from .graph import (
+    WIDE,
+    Applications,
+    Constants,
+    Entries,
+    Expression,
+    NoGain,
+    Opaque,
+    Slots,
+    TooLarge,
+    Unsplittable,
+)
 from .terms import Terms
 
 # Beyond these, compiling an element entry by entry would take too long.
 _MOST_STEPS, _MOST_FORMS, _MOST_DEPTH = 1500, 48, 150
+# A sum of more terms than this may become a variable of its own. If the elements are still too
+# large, so may any wide sum.
+LONG = _MOST_FORMS
+# An element of more variables than this keeps no matrix, and gives Hessian-vector products.
+LARGEST_BLOCK = 300
+# An element of at most this many variables is small, whatever the number of all variables.
+FEW = 8
+# So many terms are looked at to tell whether they are dense. That matters from so many terms on.
+_SAMPLES, _TERMS_PER_VARIABLE = 3, 4
 # Two operands are not equal by chance if they are so in this share of the terms.
 _SHARING, _MOST_COMPARED = 0.1, 64
 
 
 class Form(NamedTuple):
-    """A linear function of the variables for each term. The index −1 is padding."""
+    """A linear function of the variables for each term. The index −1 is padding.
+
+    An index beyond the variables is the slot of a long sum.
+    """
 
     indices: Int[np.ndarray, "m w"]
     weights: Float[np.ndarray, "m w"]
@@ -52,7 +75,7 @@ class Reading(NamedTuple):
 
 class Unread(NamedTuple):
     terms: Terms
-    reason: str
+    reason: Unsplittable
 
 
 class _Unlike(Exception):
@@ -61,21 +84,40 @@ class _Unlike(Exception):
 
 
 def read_terms(graph: Expression, terms: Terms) -> Iterator[Reading | Unread]:
-    pending = [terms] if len(terms.slots) else []
+    pending = [(terms, LONG)] if len(terms.slots) else []
     while pending:
-        batch, reader = pending.pop(), _Reader(graph)
+        batch, long = pending.pop()
+        reader = _Reader(graph, long)
         try:
+            _require_sparse(graph, batch.slots)
             reader.combination(batch.slots, 0)
             variable = np.zeros(len(batch.slots), bool)
             for form in reader.forms:
                 variable |= (form.indices >= 0).any(axis=1)
             _require_alike(variable)
         except _Unlike as unlike:
-            pending += [batch.take(unlike.classes == c) for c in np.unique(unlike.classes)[::-1]]
+            classes = np.unique(unlike.classes)[::-1]
+            pending += [(batch.take(unlike.classes == c), long) for c in classes]
         except Unsplittable as reason:
-            yield Unread(batch, str(reason))
+            if isinstance(reason, TooLarge) and long > WIDE:
+                pending.append((batch, WIDE))
+            else:
+                yield Unread(batch, reason)
         else:
             yield Reading(batch, reader.steps, reader.forms)
+
+
+def _require_sparse(graph: Expression, slots: Slots) -> None:
+    """Many terms that each read most of a few variables are better served by one dense matrix."""
+    if graph.size > LARGEST_BLOCK or len(slots) < 2:
+        return
+    graph.spend(0)
+    samples = slots[np.linspace(0, len(slots) - 1, _SAMPLES).astype(int)]
+    read = [graph.variables_under(samples[i : i + 1]) for i in range(_SAMPLES)]
+    each, together = min(map(len, read)), len(np.unique(np.concatenate(read)))
+    is_many = len(slots) > _TERMS_PER_VARIABLE * together or together <= _MOST_FORMS
+    if each > FEW and 2 * each >= graph.size and is_many:
+        raise NoGain("terms that each read most of the variables")
 
 
 def _require_alike(classes: np.ndarray) -> None:
@@ -84,8 +126,8 @@ def _require_alike(classes: np.ndarray) -> None:
 
 
 class _Reader:
-    def __init__(self, graph: Expression) -> None:
-        self.graph = graph
+    def __init__(self, graph: Expression, long: int) -> None:
+        self.graph, self._long = graph, long
         self.steps: list[Combine | Apply] = []
         self.forms: list[Form] = []
         self._applied: list[Slots] = []
@@ -95,17 +137,19 @@ class _Reader:
         """The step that computes any slots."""
         if (key := ("combination", fingerprint(slots))) in self._seen:
             return self._seen[key]
-        m, entries = len(slots), self.graph.expand(slots)
+        m, entries = len(slots), self.graph.expand(slots, self._long)
         values, nonlinear = np.zeros(len(entries.slots)), np.zeros(len(entries.slots), bool)
+        constant = np.zeros_like(nonlinear)
         for number, which, rows in self.graph.by_node(entries.slots):
             if isinstance(node := self.graph.nodes[number], Constants):
-                values[which] = node.values[rows]
+                values[which], constant[which] = node.values[rows], True
             nonlinear[which] = isinstance(node, Applications | Opaque)
         counts = np.bincount(entries.rows[nonlinear], minlength=m)
         _require_alike(np.minimum(counts, _MOST_STEPS))
         if counts[0] >= _MOST_STEPS:
-            raise Unsplittable(f"a nonlinear function of a sum (reduce_sum) of {counts[0]:,} terms")
+            raise TooLarge(f"a nonlinear function of a sum (reduce_sum) of {counts[0]:,} terms")
         offset = np.bincount(entries.rows, entries.weights * values, m)
+        entries = entries._replace(slots=np.where(constant, -1, entries.slots))
         form = self._form(entries.take(~nonlinear) if counts[0] else entries, m)
         _, children, weights = (column.reshape(m, -1).T for column in entries.take(nonlinear))
         parts = [
@@ -131,9 +175,9 @@ class _Reader:
         _require_alike(classes)
         first = owners[0][0]
         if isinstance(first, Opaque):
-            raise Unsplittable(f"the operation {first.name}")
+            raise (NoGain if first.name == "scan" else Unsplittable)(f"the operation {first.name}")
         if depth > _MOST_DEPTH:
-            raise Unsplittable(f"a long chain of operations such as {first.operation.name}")
+            raise TooLarge(f"a long chain of operations such as {first.operation.name}")
         operands = np.zeros((len(first.operands), len(slots)), np.int32)
         for node, which, rows in owners:
             operands[:, which] = [operand[rows] for operand in node.operands]
@@ -143,7 +187,7 @@ class _Reader:
 
     def _form(self, entries: Entries, m: int) -> int | None:
         """Constants keep their columns as padding, so that boundary terms line up with the rest."""
-        variable = (entries.slots < self.graph.size) & (entries.weights != 0)
+        variable = (entries.slots >= 0) & (entries.weights != 0)
         if not variable.any():
             return None
         lengths = np.bincount(entries.rows, minlength=m)
@@ -151,9 +195,7 @@ class _Reader:
         if width * m > 2 * len(entries.rows) + 4096:  # Padding would waste too much.
             raise _Unlike(lengths > width // 2)
         if len(self.forms) >= _MOST_FORMS:
-            raise Unsplittable(
-                f"a nonlinear function (of a sum) of more than {_MOST_FORMS} variables"
-            )
+            raise TooLarge(f"a nonlinear function (of a sum) of more than {_MOST_FORMS} variables")
         indices, weights = np.full((m, width), -1, np.int32), np.zeros((m, width))
         filled = np.arange(width) < lengths[:, None]
         indices[filled], weights[filled] = (
@@ -166,7 +208,7 @@ class _Reader:
 
     def _record(self, key: tuple[str, bytes], step: Combine | Apply) -> int:
         if len(self.steps) >= _MOST_STEPS:
-            raise Unsplittable(f"a term of more than {_MOST_STEPS:,} operations")
+            raise TooLarge(f"a term of more than {_MOST_STEPS:,} operations")
         self._seen[key] = len(self.steps)
         self.steps.append(step)
         return self._seen[key]

@@ -15,12 +15,24 @@ from jaxtyping import Float, Int
 
 Slots = Int[np.ndarray, "*shape"]
 
-# Linear combinations are expanded to at most this many entries, through this many levels.
-_MOST_ENTRIES, _MOST_LEVELS = 40_000_000, 200
+# Linear combinations are expanded to at most this many entries.
+_MOST_ENTRIES = 40_000_000
+# A pass over this many entries counts as one step of work.
+_ENTRIES_PER_STEP = 10_000
+# A sum of more terms than this is wide. One that more than this many terms read is shared.
+WIDE, _SHARED = 12, 4
 
 
 class Unsplittable(Exception):
     """Why some terms cannot become small elements: the operation to blame."""
+
+
+class TooLarge(Unsplittable):
+    """Their elements would have too many variables or operations."""
+
+
+class NoGain(Unsplittable):
+    """They are better left whole, and the user need not know."""
 
 
 @dataclasses.dataclass
@@ -37,14 +49,21 @@ class Constants:
 class Sums:
     """Slot i is Σ weights[j]·children[j] for j from pointers[i] to pointers[i + 1].
 
-    If all sums have the same length, `pointers` is that length. `breadth` bounds the number of
-    entries when a sum is expanded through the sums below it.
+    If all sums have the same length, `pointers` is that length.
+
+    Attributes:
+        breadth: About how many entries a sum has when it is expanded through the sums below it.
+        own_breadth: The same, if a wide sum below it counts as one entry.
+        is_maximum: Whether it stands for the largest of the entries, and not for their sum.
     """
 
     children: Slots
     weights: Float[np.ndarray, " entries"]
     pointers: Int[np.ndarray, " count+1"] | int
+    longest: int
     breadth: float
+    own_breadth: float
+    is_maximum: bool = False
     output: Any = None
 
     def lengths(self, rows: np.ndarray) -> np.ndarray | int:
@@ -95,11 +114,19 @@ class Entries(NamedTuple):
 
 
 class Expression:
-    def __init__(self, size: int) -> None:
-        self.size = size
+    """The graph, and how many steps of work may still be spent on reading it."""
+
+    def __init__(self, size: int, budget: float) -> None:
+        self.size, self.budget = size, budget
         self.nodes: list[Any] = [Variables(size)]
         self.starts = [0, size]
         self._starts = np.array(self.starts)
+
+    def spend(self, entries: int) -> None:
+        """Count one step on arrays of this length."""
+        self.budget -= 1 + entries / _ENTRIES_PER_STEP
+        if self.budget < 0:
+            raise TooLarge("formulas that would take too long to read")
 
     def add(self, node: Node, shape: tuple[int, ...]) -> Slots:
         start = self.starts[-1]
@@ -123,8 +150,10 @@ class Expression:
         children = children.ravel()
         longest = pointers if isinstance(pointers, int) else int(np.diff(pointers).max(initial=0))
         first = children[:longest][:64].tolist()
-        breadth = sum(getattr(self.locate(slot)[0], "breadth", 1.0) for slot in first)
-        return self.add(Sums(children, weights, pointers, max(breadth, longest)), shape)
+        below = [node for slot in first if isinstance(node := self.locate(slot)[0], Sums)]
+        breadth = longest + sum(node.breadth - 1 for node in below)
+        own = longest + sum(node.own_breadth - 1 for node in below if node.longest <= WIDE)
+        return self.add(Sums(children, weights, pointers, longest, breadth, own), shape)
 
     def locate(self, slot: int) -> tuple[Any, int]:
         """A slot's node, and its row there."""
@@ -152,22 +181,39 @@ class Expression:
             number = int(numbers[which[0]])
             yield number, which, slots[which] - self.starts[number]
 
-    def expand(self, slots: Slots) -> Entries:
-        """Each slot as a combination of slots that are not sums.
+    def is_nonlinear(self, slots: Slots) -> np.ndarray:
+        """Whether each slot is the result of an operation other than a sum."""
+        found = np.zeros(len(slots), bool)
+        for number, which, _ in self.by_node(slots):
+            found[which] = isinstance(self.nodes[number], Applications | Opaque)
+        return found
 
-        The entries of a row keep the order of the function's text, so that alike rows line up.
+    def expand(self, slots: Slots, long: float, shared_only: bool = False) -> Entries:
+        """Each slot as a combination of slots that are not sums, or are long ones.
+
+        A sum of more than `long` terms stays as it is if many read it. It also stays if it is not
+        linear, unless `shared_only`. The entries of a row keep the order of the function's text, so
+        that alike rows line up.
         """
+
+        def stays(number: int, node: Sums, rows: np.ndarray) -> bool:
+            if node.is_maximum or node.own_breadth <= long:
+                return node.is_maximum
+            is_shared = len(rows) > _SHARED * len(np.unique(rows))
+            return is_shared or not (shared_only or self._is_linear(number))
+
         entries = Entries(np.arange(len(slots), dtype=np.int32), slots, np.ones(len(slots)))
-        for _ in range(_MOST_LEVELS):
+        while True:
+            self.spend(len(entries.slots))
             lengths, parts = np.ones(len(entries.slots), np.int64), []
             for number, which, rows in self.by_node(entries.slots):
-                if isinstance(node := self.nodes[number], Sums):
+                if isinstance(node := self.nodes[number], Sums) and not stays(number, node, rows):
                     lengths[which] = node.lengths(rows)
                     parts.append((node, which, rows))
             if not parts:
                 return entries
             if lengths.sum() > _MOST_ENTRIES:
-                break
+                raise TooLarge("a very long sum")
             entries = Entries(*(np.repeat(column, lengths) for column in entries))
             offsets = np.cumsum(lengths) - lengths
             for node, which, rows in parts:
@@ -176,7 +222,19 @@ class Expression:
                 places = np.arange(len(owners)) + (offsets[which] - np.cumsum(own) + own)[owners]
                 entries.slots[places] = node.children[positions]
                 entries.weights[places] *= node.weights[positions]
-        raise Unsplittable("a very long sum")
+
+    def _is_linear(self, number: int) -> bool:
+        """Whether only sums lie between a node and the variables."""
+        pending, seen = [number], {number}
+        while pending:
+            node = self.nodes[pending.pop()]
+            if isinstance(node, Applications | Opaque) or getattr(node, "is_maximum", False):
+                return False
+            if isinstance(node, Sums):
+                below = {each for each, _, _ in self.by_node(node.children)} - seen
+                pending += below
+                seen |= below
+        return True
 
     def variables_under(self, slots: Slots) -> Slots:
         """All variables on which any of the slots depends."""

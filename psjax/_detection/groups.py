@@ -18,7 +18,10 @@ _ROUNDING = 1e-12
 
 
 class FoundGroup(NamedTuple):
-    """The arguments of an `ElementGroup`, and whether its element is too large for a matrix."""
+    """The arguments of an `ElementGroup`, and whether its element is too large for a matrix.
+
+    If its elements are terms of sums, it has the `targets` and `is_maximum` of a `Link`.
+    """
 
     fn: Callable[..., Array]
     indices: Int[np.ndarray, "m k"]
@@ -27,6 +30,8 @@ class FoundGroup(NamedTuple):
     transform: Float[np.ndarray, "*m r k"] | None = None
     name: str = "whole"
     products_only: bool = False
+    targets: Int[np.ndarray, " #m"] | None = None
+    is_maximum: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,6 +126,7 @@ def _group(reading: Reading, rows: Any, basis: _Basis, scales: list[np.ndarray])
         params=tuple(params) or None,
         transform=transform,
         name=_name(reading),
+        targets=reading.terms.take(rows).owners,
     )
 
 
@@ -206,13 +212,9 @@ def _linear(y: Float[Array, " 1"], slope: Array, constant: Array) -> Array:
     return slope * y[0] + constant
 
 
-def linear_group(slopes: Float[np.ndarray, " n"], constant: float) -> FoundGroup:
-    """An element for each variable that has a slope. They share the constant."""
-    indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
-    return FoundGroup(
-        _linear,
-        indices[:, None],
-        params=slopes[indices],
-        args=constant / len(indices),
-        name="linear",
-    )
+def linear_elements(
+    indices: Int[np.ndarray, " m"], slopes: Float[np.ndarray, " m"], constant: float
+) -> FoundGroup:
+    """They share the constant."""
+    share = constant / len(indices)
+    return FoundGroup(_linear, indices[:, None], params=slopes, args=share, name="linear")

@@ -1,8 +1,6 @@
 """From a flat jaxpr to the graph of its scalars."""
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,21 +10,11 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from .._kernels import jaxprs
 from .._kernels.jaxprs import Value
 from . import primitives
-from .graph import Applications, Expression, Opaque, Slots, Sums
+from .graph import WIDE, Applications, Expression, Opaque, Slots, Sums
 
 # A product with a constant matrix, or a convolution, is followed up to this many entries.
 _MOST_ENTRIES = 40_000_000
 _LARGEST_KERNEL = 128
-
-
-@dataclasses.dataclass(frozen=True)
-class Operation:
-    """An elementwise operation. Two are equal if they do the same to scalars."""
-
-    name: str
-    settings: str
-    dtypes: tuple[np.dtype, ...]
-    apply: Callable[..., Any] = dataclasses.field(compare=False)
 
 
 class _Varying:
@@ -36,10 +24,10 @@ class _Varying:
         self.slots = np.asarray(slots)
 
 
-def interpret(flat: ClosedJaxpr) -> tuple[Expression, int]:
+def interpret(flat: ClosedJaxpr, budget: float) -> tuple[Expression, int]:
     """The graph, and the slot of the function's value."""
     x = flat.in_avals[0]
-    graph = Expression(math.prod(x.shape))
+    graph = Expression(math.prod(x.shape), budget)
 
     def rule(equation: JaxprEqn, inputs: list[Value]) -> list[_Varying]:
         outputs = _follow(graph, equation, inputs)
@@ -65,7 +53,7 @@ def _slots(graph: Expression, value: Value) -> Slots:
 def _follow(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> Any:
     """The slots of the output, or of each output; None for an operation that we cannot follow."""
     name, params = primitives.name_of(equation), equation.params
-    if name not in primitives.KNOWN or any(
+    if name not in primitives.KNOWN | {"reduce_max"} or any(
         jaxprs.shaped(v).dtype.kind == "c" for v in (*equation.invars, *equation.outvars)
     ):
         return None
@@ -76,10 +64,12 @@ def _follow(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> Any:
     if name in primitives.ELEMENTWISE:
         return _elementwise(graph, equation, inputs)
     shape = jaxprs.shaped(equation.outvars[0]).shape
-    if name == "reduce_sum":
+    if name in ("reduce_sum", "reduce_max"):
         axes = params["axes"]
         slots = np.moveaxis(inputs[0].slots, axes, range(-len(axes), 0))
-        return graph.sums(slots, 1, math.prod(slots.shape[len(shape) :]), shape)
+        sums = graph.sums(slots, 1, math.prod(slots.shape[len(shape) :]), shape)
+        graph.nodes[-1].is_maximum = name == "reduce_max"
+        return sums
     rule = {"dot_general": _dot, "conv_general_dilated": _convolve}.get(name, _scatter_add)
     entries = rule(graph, equation, inputs)
     if entries is None:
@@ -127,6 +117,10 @@ def _elementwise(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> 
     if jaxprs.shaped(output).dtype.kind == "f" and dtypes[0].kind == "f":
         if name == "convert_element_type" or (name == "integer_pow" and equation.params["y"] == 1):
             return slots(inputs[0])
+        is_square = name == "square" or (name == "integer_pow" and equation.params["y"] == 2)
+        is_square |= name == "pow" and not varying[1] and bool(np.all(inputs[1] == 2))
+        if is_square and (under := _under_root(graph, slots(inputs[0]))) is not None:
+            return under
         if name in ("add", "add_any", "sub"):
             signs = np.tile([1.0, -1.0], math.prod(shape)) if name == "sub" else 1
             return graph.sums(np.stack(list(map(slots, inputs)), axis=-1), signs, 2, shape)
@@ -137,9 +131,19 @@ def _elementwise(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> 
         if name == "div" and not varying[1]:
             with np.errstate(divide="ignore"):
                 return scaled(inputs[0], 1 / np.asarray(inputs[1], float))
-    settings = "" if name in primitives.MARKERS else repr(equation.params)
-    operation = Operation(name, settings, dtypes, primitives.operation_of(equation))
+    operation = primitives.Operation.of(equation)
     return graph.add(Applications(operation, [slots(x).ravel() for x in inputs], output), shape)
+
+
+def _under_root(graph: Expression, slots: Slots) -> Slots | None:
+    """The long sums of which these are the square roots, as in the square of a norm."""
+    owners = list(graph.by_node(slots.ravel()))
+    node = graph.nodes[owners[0][0]] if len(owners) == 1 else None
+    if not isinstance(node, Applications) or node.operation.name != "sqrt":
+        return None
+    under = node.operands[0][owners[0][2]]
+    is_long = getattr(graph.locate(int(under[0]))[0], "longest", 0) > WIDE
+    return under.reshape(slots.shape) if is_long else None
 
 
 # Each rule below gives the rows, the slots and the weights of a linear operation's entries.

@@ -1,5 +1,6 @@
 """Taking the sum at the top of a function apart."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,21 @@ _SHORT_SUM, _SMALL_TERM, _FEW_VARIABLES = 64, 500, 12
 
 
 class Terms(NamedTuple):
-    """Σ weights[i]·slots[i]."""
+    """Σ weights[i]·slots[i], which is part of the value unless each term has a sum as its owner."""
 
     slots: Slots
     weights: Float[np.ndarray, " m"]
+    owners: Slots | None = None
 
     def take(self, which: np.ndarray) -> "Terms":
-        return Terms(self.slots[which], self.weights[which])
+        owners = None if self.owners is None else self.owners[which]
+        return Terms(self.slots[which], self.weights[which], owners)
+
+    @staticmethod
+    def joined(parts: Sequence["Terms"]) -> "Terms":
+        """Of terms of the value."""
+        slots, weights, _ = zip(*parts, strict=True)
+        return Terms(np.concatenate(slots), np.concatenate(weights))
 
 
 def split_sum(graph: Expression, top: int) -> tuple[Terms, Float[np.ndarray, " n"], float]:
@@ -40,12 +49,16 @@ def split_sum(graph: Expression, top: int) -> tuple[Terms, Float[np.ndarray, " n
         node, slots = graph.nodes[number], (rows + graph.starts[number]).astype(np.int32)
         if isinstance(node, Constants):
             constant += float(own[rows] @ node.values[rows])
-        elif isinstance(node, Sums) and not _belong_together(graph, node, slots):
+        elif (
+            isinstance(node, Sums)
+            and not node.is_maximum
+            and not _belong_together(graph, node, slots)
+        ):
             owners, positions = node.entries(rows)
             hand_down(node.children[positions], own[rows][owners] * node.weights[positions])
         else:
             found.append(Terms(slots, own[rows]))
-    return Terms(*map(np.concatenate, zip(*found[::-1], strict=True))), weights[0], constant
+    return Terms.joined(found[::-1]), weights[0], constant
 
 
 def _belong_together(graph: Expression, node: Sums, slots: Slots) -> bool:

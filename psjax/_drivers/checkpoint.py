@@ -27,13 +27,17 @@ from .._iteration.strategy import Tolerances
 from .._solvers.compiled import Compiled
 from .._solvers.workspace import System, Workspace
 from .._structure.objective import Objective
+from .._structure.operators import Operator
 from .._system.files import replacing
 
 FORMAT, VERSION = "psjax checkpoint", 2
+# Raise this when `Problem.from_function` may find other groups than it did in the last release.
+_DETECTION = 2
 
 # From a path in `State` to its name in the file. What has no name is computed again on resuming.
 _NAMES = {
     r"point\.(x|values\.\d+|gradients\.\d+)": r"\1",
+    r"matrices\.\d+\.(estimate|base|steps|changes|vectors|signs|inner\.\d+\.matrices)": r"\g<0>",
     r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
     r"control\.(radius|damping\.\d+|nonconvexity\.\d+)": r"\1",
     r"control\.(retreat|share|roundings|releasable|stiffness|progress\..*)": r"strategy.\1",
@@ -41,7 +45,7 @@ _NAMES = {
     r"memory(.*)": r"solver\1",
 }
 _PER_ELEMENT = re.compile(
-    r".*\b(?:values|gradients|matrices|damping|nonconvexity|exactness|misfits|metrics)\.(\d+)(?:\.weights)?"
+    r".*\b(?:values|gradients|matrices|damping|nonconvexity|exactness|misfits|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
 )
 _PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.measures\.start|fit\.scale)")
 # The same elements give the same values at the saved point, up to another compiler's rounding.
@@ -66,19 +70,25 @@ class Saved(NamedTuple):
         ]
 
 
+class Identity(NamedTuple):
+    """The arrays that tell a problem from others, and whether its groups come from detection."""
+
+    arrays: Sequence[ArrayLike]
+    is_detected: bool
+
+
 class Checkpoint:
     """One run's file."""
 
     def __init__(
         self,
         path: Any,
-        data: Sequence[ArrayLike],
+        problem: Identity,
         algorithm: Algorithm,
         tolerances: Tolerances,
         x0: np.ndarray,
         every: float,
     ) -> None:
-        """`data` are the arrays that identify the problem."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file name, not {path!r}")
         self.path, self._every, self._saved_at = Path(path), every, time.monotonic()
@@ -90,10 +100,12 @@ class Checkpoint:
             raise ValueError(
                 f"cannot write the checkpoint {self.path}: name a file in a writable folder"
             )
+        self._is_detected, self._shape = problem.is_detected, x0.shape
         self._header = {
             "format": FORMAT,
             "version": VERSION,
-            "problem": _digest(*data),
+            "problem": _digest(*problem.arrays),
+            "detection": _DETECTION,
             "start": _digest(x0),
             "method": _describe(algorithm),
             "gtol": None if tolerances.unit_free else float(tolerances.gtol),
@@ -110,7 +122,11 @@ class Checkpoint:
             return None
         saved, ours = _read(self.path), self._header
         if saved.header["problem"] != ours["problem"]:
-            raise self._refusal("another problem: its size, indices, data or bounds differ")
+            # Another release may have split a plain function in another way.
+            may_be_regrouped = self._is_detected and saved.header.get("detection") != _DETECTION
+            if not may_be_regrouped or saved.x.shape != self._shape:
+                raise self._refusal("another problem: its size, indices, data or bounds differ")
+            saved = _regrouped(saved, ours["method"])
         # The default was once "exact", and a program that relies on the default has not changed.
         if saved.header["method"] not in (
             ours["method"],
@@ -127,6 +143,10 @@ class Checkpoint:
     ) -> State:
         """The saved state, given a fresh one at the saved point. `objective` has no padding."""
         ours = _named(fresh, objective)
+        if "f" in saved.arrays and not np.isclose(
+            saved.arrays["f"], fresh.point.fun, _SAME_VALUES, _SAME_VALUES
+        ):
+            raise self._refusal("another problem: its function gives another value")
         for name in ours.keys() & saved.arrays.keys():
             new, old = ours[name], saved.arrays[name]
             if new.shape != old.shape:
@@ -151,7 +171,9 @@ class Checkpoint:
         # With other tolerances, whether to stop is judged anew.
         if any(saved.header.get(name) != self._header[name] for name in ("gtol", "ftol")):
             state = state._replace(status=fresh.status, control=fresh.control)
-        return state._replace(point=fresh.point, matrices=fresh.matrices)
+        pairs = zip(state.matrices, fresh.matrices, strict=True)
+        matrices = tuple(old if isinstance(old, Operator) else new for old, new in pairs)
+        return state._replace(point=fresh.point, matrices=matrices)
 
     def save(
         self, state: State, history: np.ndarray, objective: Objective, workspace: Workspace
@@ -221,6 +243,22 @@ def _from_format_1(saved: Saved) -> Saved:
     return saved._replace(arrays=arrays)
 
 
+def _regrouped(saved: Saved, method: str) -> Saved:
+    """What holds for other groups too: the point, the value there, and the work done."""
+    kept = {
+        name: a for name, a in saved.arrays.items() if re.match(r"x$|counts|latest|horizon", name)
+    }
+    kept["f"] = np.sum([a.sum() for name, a in saved.arrays.items() if name.startswith("values")])
+
+    def choices(method: str) -> set[str]:
+        return set(method.replace("Switching", "Exact").split())
+
+    is_alike = choices(saved.header["method"]) == choices(method)
+    return Saved(
+        saved.header | {"method": method} if is_alike else saved.header, saved.history, kept
+    )
+
+
 def _name(path: KeyPath | str) -> str:
     """The empty name for an array that is not saved."""
     text = path if isinstance(path, str) else jax.tree_util.keystr(path, simple=True, separator=".")
@@ -253,7 +291,7 @@ def _padded(array: np.ndarray, filler: ArrayLike) -> np.ndarray:
 
 def _live_entries(objective: Objective, workspace: Workspace) -> np.ndarray:
     """Which of the Hessian's entries do not belong to padding."""
-    pairs = zip(objective.incidences, workspace.pattern.incidences, strict=True)
+    pairs = zip(objective.incidences, workspace.pattern.sparsity.triangles, strict=True)
     return np.concatenate(
         [
             np.tile(np.arange(padded.count) < u.count, u.elemental * (u.elemental + 1) // 2)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._iteration import step as iteration
+from .._iteration.diagnosis import Fault, diagnose
 from .._iteration.status import RUNNING, Status
 from .._iteration.step import Algorithm, Row, Setting, State
 from .._iteration.strategy import Tolerances
@@ -137,6 +138,15 @@ class DirectRun:
             if self._on_host:
                 return iteration.final_matrices(self._setting, self.state)
             return store.on_devices(_final_matrices, pack(self._setting), self.state)
+
+    def fault(self, x0: np.ndarray) -> Fault | None:
+        """The element that is most to blame for a stall, if one can be named."""
+        (objective, algorithm, *_), state, found = self._setting, self.state, None
+        if self._on_host:
+            with flow.running(direct=True):
+                found = diagnose(objective, state.point, objective.pad(x0))
+        suspect = algorithm.strategy.suspect(jax.tree.map(to_host, state.control))
+        return found or (suspect and Fault("The model is worst for {}.", *suspect))
 
     def _init(self, *arguments: PyTree) -> State:
         if self._on_host:

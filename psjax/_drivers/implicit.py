@@ -29,7 +29,7 @@ _TOLERANCE_EXPONENT, _FAILURE_EXPONENT = 2 / 3, 1 / 4
 class Solution(NamedTuple):
     x: Vector
     fun: Scalar
-    gradient: Vector
+    jac: Vector
 
 
 @eqx.filter_custom_jvp
@@ -50,14 +50,14 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     solution = differentiable(*primals)  # Calling it again makes higher derivatives right too.
     x, (lower, upper), d_objective = solution.x, (objective.lower, objective.upper), tangents[0]
 
-    at_lower = (x == lower) & ((x != upper) | (solution.gradient >= 0))
+    at_lower = (x == lower) & ((x != upper) | (solution.jac >= 0))
     at_upper = (x == upper) & ~at_lower
     d_lower, d_upper = (0 if d is None else d for d in (d_objective.lower, d_objective.upper))
     held = jnp.where(at_lower, d_lower, jnp.where(at_upper, d_upper, jnp.zeros_like(x)))
     moves = None if d_objective.lower is None and d_objective.upper is None else held
 
     def value_and_gradient(objective: Objective, x: Vector) -> tuple[Scalar, Vector]:
-        point = objective.evaluate(x)
+        point = objective.as_written(x)
         return point.fun, point.gradient
 
     _, changes = eqx.filter_jvp(value_and_gradient, (objective, x), (d_objective, moves))

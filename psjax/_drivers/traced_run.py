@@ -56,7 +56,7 @@ def _solve(
         iteration.init(setting, x0, warm),
     )
     status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
-    solution, solver = Solution(*state.point[:3]), pack(setting.algorithm.solver)
+    solution, solver = Solution(*state.point[:2], state.point.jac), pack(setting.algorithm.solver)
     solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
     point, matrices = (
         state.point._replace(**solution._asdict()),

@@ -30,6 +30,8 @@ _SHARE_OF_WAY = 0.1
 # Where the Hessian is singular, x is determined less sharply. The first accuracy will then do, once
 # the imbalance has fallen by the second factor.
 _SINGULAR_ACCURACY, _SINGULAR_FALL = 1e-2, 1e-6
+# A lone element has no forces that could tell a slow approach from that, and must fall further.
+_FALL_IF_ALONE = 1e-12
 # The signs of that are a slow rate of convergence, and curvatures that have fallen by this factor.
 _SINGULAR_RATE, _SINGULAR_CURVATURE = 0.15, 1e-3
 # The estimate of ‖H⁻¹‖ falls by at most this factor an iteration.
@@ -117,7 +119,8 @@ def after_step(
     accurate = flow.update_if(near, in_each_variable, near)
     singular = (rate >= _SINGULAR_RATE) & (by_step <= _SINGULAR_ACCURACY * size)
     singular &= _mean_curvature(now) <= _SINGULAR_CURVATURE * now.stiffest
-    singular &= now.imbalance <= _SINGULAR_FALL * now.largest
+    is_alone = sum(u.count for u in iterate.objective.incidences) == 1
+    singular &= now.imbalance <= (_FALL_IF_ALONE if is_alone else _SINGULAR_FALL) * now.largest
     negligible = xp.where(near & ~accurate, _FORGETTING * now.imbalance, allowed / amplification)
     now = now._replace(amplification=amplification, negligible=blocks.finite(negligible))
     return now, Distance(steady, accurate, singular)

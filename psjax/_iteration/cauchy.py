@@ -8,6 +8,7 @@ from .._kernels.blocks import Vector
 from .._kernels.store import kernel
 from .._structure.hessian import Hessian
 from .._structure.incidence import Incidence
+from .._structure.operators import dense
 
 
 @kernel
@@ -54,6 +55,7 @@ def _bin_entries(
     """What each breakpoint takes from the last sum, and what it adds to the middle one."""
     leaving = crossing = jnp.zeros_like(velocity)
     for incidence, matrices in hessian.groups():
+        matrices = dense(matrices)
         d, ranks = incidence.gather(velocity), incidence.gather(rank)
         if incidence.elemental <= blocks.UNROLL:
             weights = incidence.expand(matrices) * blocks.outer(d, d)

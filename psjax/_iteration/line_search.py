@@ -58,6 +58,7 @@ class Search(NamedTuple):
     first: Sample
     found: Bool[Array, ""]
     backtracked: Bool[Array, ""]
+    hindered: Bool[Array, ""]  # by a lower point at which the gradient is not finite
     evaluations: Int[Array, ""]
     next_length: Scalar  # zero ends the search
 
@@ -107,6 +108,7 @@ def search(
             first=flow.select(s.evaluations == 0, new, s.first),
             found=s.found | good,
             backtracked=s.backtracked | (~good & ~s.found),
+            hindered=s.hindered | (~point.is_finite & (point.fun <= old.fun)),
             evaluations=s.evaluations + 1,
             next_length=length * factor,
         )
@@ -115,10 +117,11 @@ def search(
     here = Sample(
         zero, zero, zero, tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
     )
+    no = flow.FALSE
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS),
         advance,
-        Search(-line.change(), old, here, here, flow.FALSE, flow.FALSE, xp.int32(0), first),
+        Search(-line.change(), old, here, here, no, no, no, xp.int32(0), first),
     )
 
 

@@ -14,8 +14,8 @@ from .._models.models import HessianModels
 from .._solvers.compiled import Compiled
 from .._solvers.interface import Count, Counts, Solver, tally
 from .._solvers.workspace import Remote, Workspace
-from .._structure.hessian import PartitionedHessian
 from .._structure.objective import Objective, Point
+from .._structure.partitioned import PartitionedHessian
 from .status import INVALID_START, UNBOUNDED
 from .strategy import Iterate, Strategy, Tolerances, Trial
 

@@ -35,6 +35,8 @@ _PATIENCE, _PATIENCE_IF_SETTLED, _PATIENCE_IF_HOPELESS = 8, 4, 2
 _MOST_FAILURES, _NEGLIGIBLE = 3, 4
 # Nor has a step moved it that gains under ε^¾ of what the gradient promises, as along a kink.
 _LEAST_GAIN_EXPONENT = 0.75
+# Next to a region where the gradient is not finite, it must gain this share.
+_LEAST_GAIN_IF_HINDERED = 1e-6
 # A probe ignores no eigenvalue below minus this share of the diagonal.
 _MOST_SLACK = 1e-3
 
@@ -112,6 +114,7 @@ def update(iterate: Iterate, outcome: Outcome) -> Progress:
     within_ftol &= now.imbalance**2 <= _allowed_by_ftol(iterate)
     within_ftol &= now.imbalance < iterate.control.radius / 2  # Or the radius keeps gains small.
     halved = outcome.accepted & (now.imbalance < before.efforts.least / 2)
+    halved &= ~outcome.search.hindered  # The curvature may be growing without limit there.
     none = xp.int32(0)
     fresh = Efforts(now.imbalance, none, none)
     progress = before._replace(measures=now, gains=gains, efforts=fresh, doubting=flow.FALSE)
@@ -190,7 +193,18 @@ def _efforts(iterate: Iterate, outcome: Outcome, is_idle: Bool[Array, ""]) -> Ef
     moved = (abs(outcome.step) > _NEGLIGIBLE * np.finfo(x.dtype).eps * sizes).any()
     least_gain = np.finfo(x.dtype).eps ** _LEAST_GAIN_EXPONENT * progress.measures.imbalance**2
     moved &= ~outcome.search.is_erratic & (outcome.gain >= least_gain)
+    moved = flow.update_if(
+        outcome.search.hindered,
+        lambda moved: moved & (outcome.gain >= _LEAST_GAIN_IF_HINDERED * _within_reach(iterate)),
+        moved,
+    )
     return Efforts(least, idle + is_idle, xp.where(moved, 0, failures + 1))
+
+
+def _within_reach(iterate: Iterate) -> Scalar:
+    """What the gradient promises for a scaled step along it that stays in the box."""
+    g, limits = iterate.point.gradient, iterate.objective.step_bounds(iterate.point.x)
+    return -xp.vdot(g, xp.clip(-g / iterate.control.curvatures, *limits))
 
 
 def _will_do(iterate: Iterate, progress: Progress, forces: Forces) -> Bool[Array, ""]:
@@ -200,14 +214,13 @@ def _will_do(iterate: Iterate, progress: Progress, forces: Forces) -> Bool[Array
     bound. In single precision the rounding level stands in for a `gtol` that was given.
     """
     point, objective, now = iterate.point, iterate.objective, progress.measures
-    precision, g = np.finfo(point.x.dtype), point.gradient
+    precision = np.finfo(point.x.dtype)
     trifle = xp.maximum(_SPENT_IF_NOISY * forces.size**2, _allowed_by_ftol(iterate))
     noisy = xp.maximum(progress.gains.promised, now.imbalance**2) <= trifle
 
     near = objective.projected_gradient(point) <= iterate.tolerances.gtol
-    gain = -xp.vdot(g, xp.clip(-g / iterate.control.curvatures, *objective.step_bounds(point.x)))
     unseen = precision.eps * blocks.add_up(abs(values).sum() for values in point.values)
-    nothing_left = near & (gain <= xp.maximum(unseen, now.negligible**2))
+    nothing_left = near & (_within_reach(iterate) <= xp.maximum(unseen, now.negligible**2))
 
     without_units = (noisy | nothing_left) & accuracy.is_confirmed(now, forces)
     by_gtol = near | (forces.hide(now.imbalance) & (precision.bits < 64))

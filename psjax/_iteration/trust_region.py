@@ -52,10 +52,10 @@ class TrustRegion(Strategy):
             raise ValueError(f"initial must be positive and finite, not {self.initial}")
 
     def check_suited_to(self, objective: Objective) -> None:
-        if not objective.has_matrices:
+        if objective.is_limited:
             raise ValueError(
-                "the report's Cauchy point needs every element's matrix, but a term that could "
-                "not be split is too large for one. Leave out the preset."
+                "the report's Cauchy point needs every element's matrix, but a limited-memory "
+                "model stores none. Leave out the preset."
             )
 
     def starting_scales(

@@ -15,7 +15,7 @@ from .._kernels.flow import xp
 from .._structure.hessian import Hessian
 from .._structure.incidence import Incidence, assemble
 from .._structure.objective import Objective, Point
-from .._structure.products import Products
+from .._structure.operators import Operator
 from .rounding import MEASURABLE
 from .strategy import Iterate
 
@@ -138,7 +138,7 @@ class Metric(NamedTuple):
 
     @staticmethod
     def blank(incidence: Incidence, matrices: Matrices, gradients: Vectors) -> "Metric":
-        is_small = 1 < len(gradients) <= blocks.UNROLL and not isinstance(matrices, Products)
+        is_small = 1 < len(gradients) <= blocks.UNROLL and not isinstance(matrices, Operator)
         looks = incidence.transform is None and is_small
         unknown = xp.zeros((len(gradients),) * 2, gradients.dtype)
         return Metric(xp.zeros_like(gradients), unknown if looks else None)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 # What an interpreter has for a variable of a jaxpr: an array, a tracer, or an object of its own.
 Value = Any
@@ -108,6 +108,24 @@ def walk(traced: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], rule: Rule) ->
 def shaped(atom: Var | Literal) -> jax.core.ShapedArray:
     """The shape and type of an operand or a result."""
     return cast(jax.core.ShapedArray, atom.aval)
+
+
+class Work(NamedTuple):
+    """The size of a jaxpr with those inside it, each counted once."""
+
+    operations: int
+    entries: int  # of all their results
+    largest: int  # the entries of the largest result
+
+
+def work_in(traced: ClosedJaxpr | Jaxpr) -> Work:
+    parts = [Work(0, 0, 0)]
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        size = sum(getattr(v.aval, "size", 1) for v in equation.outvars)
+        inner = [work_in(each) for each in jaxprs_in_params(equation.params)]
+        parts += inner or [Work(1, size, size)]
+    operations, entries, largest = zip(*parts, strict=True)
+    return Work(sum(operations), sum(entries), max(largest))
 
 
 def body_of(call: JaxprEqn) -> ClosedJaxpr | Jaxpr:

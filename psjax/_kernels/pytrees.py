@@ -53,7 +53,7 @@ class Packed(Generic[T]):
     structure: PyTree = static()
 
     def unpack(self) -> T:
-        others = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in self.rest]
+        others = map(unwrapped, self.rest)
         leaves = [b if a is None else a for a, b in zip(self.arrays, others, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -83,3 +83,8 @@ def hashable(value: object) -> Hashable:
     except TypeError:
         return _ByIdentity(value)
     return value
+
+
+def unwrapped(value: Hashable) -> Any:
+    """The inverse of `hashable`."""
+    return value.value if isinstance(value, _ByIdentity) else value

@@ -1,12 +1,14 @@
 """A multifrontal LDLᵀ factorization of sparse symmetric matrices. It imports no JAX."""
 
 from .analysis import Symbolic, analyse
+from .bordered import Bordered
 from .compilation import seconds_loading
 from .decomposition import Decomposition
 from .factor import Factor, ldl, ldl_analysis
 from .numeric import decompose, decompose_definite
 
 __all__ = [
+    "Bordered",
     "Decomposition",
     "Factor",
     "Symbolic",

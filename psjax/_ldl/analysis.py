@@ -20,12 +20,19 @@ class Symbolic:
     Attributes:
         given: The rows and columns of the entries.
         keep: The variables that may be free.
+        border: How many of the last rows only stand for a term of low rank; see `bordered`.
     """
 
     def __init__(
-        self, entries: Entries, keep: np.ndarray, ordering: Any, memory_limit: float | None
+        self,
+        entries: Entries,
+        keep: np.ndarray,
+        border: int,
+        ordering: Any,
+        memory_limit: float | None,
     ) -> None:
         self.given, self.keep, self._memory_limit = entries, keep, memory_limit
+        self.border = border
         self._graph = graph_of(*entries, keep)
         self.ordering, tree = choose_order(self._graph, ordering)
         self.fronts, self.permutation = fronts.merge_columns(tree)
@@ -42,7 +49,7 @@ class Symbolic:
         """After a first look with minimum degree alone, the analysis with the best ordering."""
         if self.ordering != "amd" or not dissection_may_pay(self._graph, self.operations):
             return self
-        return Symbolic(self.given, self.keep, "auto", self._memory_limit)
+        return Symbolic(self.given, self.keep, self.border, "auto", self._memory_limit)
 
     def require_memory(self, slack: int = 1, what: str = "the factorization") -> None:
         alternative = 'An iterative method needs far less: in psjax.minimize, use solver="pcg".'
@@ -85,13 +92,18 @@ def analyse(
     *,
     ordering: Any = "auto",
     keep: np.ndarray | None = None,
+    border: int = 0,
     memory_limit: float | None = None,
 ) -> Symbolic:
     """Analyse entries that are summed where they repeat, each standing for its mirror image too.
 
     The lower triangles of element matrices are such a list, so fronts are assembled straight from
-    elements. Variables that are not kept are never free.
+    elements. Variables that are not kept are never free. A border's rows follow the n others.
     """
+    keep = np.pad(np.ones(n, bool) if keep is None else keep, (0, border), constant_values=True)
+    if border and not isinstance(ordering, str):
+        ordering = np.append(ordering, np.arange(n, n + border))
+    n += border
     if max(n, len(rows) // 2) >= 2**31:
         raise ValueError(
             f"{n:,} variables and {len(rows):,} entries exceed the limits, 2³¹ and 2³²"
@@ -100,6 +112,4 @@ def analyse(
         if len(index) and not 0 <= index.min() <= index.max() < n:
             raise ValueError(f"an entry lies outside the matrix, which has {n} rows")
     entries = np.require(rows, np.int32, ["C", "W"]), np.require(columns, np.int32, ["C", "W"])
-    return Symbolic(
-        entries, np.ones(n, bool) if keep is None else np.array(keep), ordering, memory_limit
-    )
+    return Symbolic(entries, keep, border, ordering, memory_limit)

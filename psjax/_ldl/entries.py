@@ -19,22 +19,25 @@ def equilibrate(
     Many scalings do that. The one that starts from a unit diagonal undoes any choice of units, but
     is misled by tiny diagonal entries. The better of two is the one with the larger determinant.
     """
-
-    def balanced(weights: np.ndarray) -> np.ndarray:
-        """Ruiz (2001)."""
-        for _ in range(_MOST_SCALING_PASSES):
-            exponents = np.frexp(_row_maxima(entries, values, shift, weights))[1] // 2
-            weights = np.ldexp(weights, -exponents)
-            if abs(exponents).max(initial=0) <= 1:
-                break
-        return weights
-
-    plain = balanced(free.astype(float))
+    plain = balanced(entries, values, shift, free.astype(float))
     if ((abs(diagonal) * plain**2 >= _LARGE_DIAGONAL) | (diagonal == 0))[free].all():
         return plain
     unit = np.ldexp(free.astype(float), -(np.frexp(diagonal)[1] // 2))
     unit = np.ldexp(unit, -np.frexp(_row_maxima(entries, values, shift, unit))[1] * (diagonal == 0))
-    return max(plain, balanced(unit), key=lambda weights: np.frexp(weights)[1].sum())
+    unit = balanced(entries, values, shift, unit)
+    return max(plain, unit, key=lambda weights: np.frexp(weights)[1].sum())
+
+
+def balanced(
+    entries: Entries, values: np.ndarray, shift: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The scaling of Ruiz (2001), from these weights."""
+    for _ in range(_MOST_SCALING_PASSES):
+        exponents = np.frexp(_row_maxima(entries, values, shift, weights))[1] // 2
+        weights = np.ldexp(weights, -exponents)
+        if abs(exponents).max(initial=0) <= 1:
+            break
+    return weights
 
 
 @kernel

@@ -40,7 +40,9 @@ def ldl_analysis(matrix: Any, *, ordering: Any = "auto") -> "Analysis":
 
 def _analyse(reader: Reader, ordering: Any, memory_limit: float | None) -> Symbolic:
     n, rows, columns = reader.n, reader.rows, reader.columns
-    return analyse(n, rows, columns, ordering=ordering, memory_limit=memory_limit)
+    return analyse(
+        n, rows, columns, ordering=ordering, border=reader.border, memory_limit=memory_limit
+    )
 
 
 class Analysis:
@@ -58,7 +60,8 @@ class Analysis:
         self._symbolic = symbolic
         self.entries, self.operations = symbolic.entries, symbolic.operations
         self.memory, self.ordering = symbolic.memory, symbolic.ordering
-        self.permutation = symbolic.permutation
+        order = symbolic.permutation
+        self.permutation = order[order < len(order) - symbolic.border] if symbolic.border else order
 
     def __repr__(self) -> str:
         return (

@@ -19,8 +19,9 @@ class Reader:
         self._stored: tuple[np.ndarray, np.ndarray] | None = None
         if hasattr(matrix, "__triplets__"):
             self.n, self.rows, self.columns, self.values = _finite_triplets(matrix)
+            self.border = max(int(self.rows.max(initial=0)) + 1 - self.n, 0)
             return
-        csr = _canonical(matrix)
+        csr, self.border = _canonical(matrix), 0
         self.n, self._stored = len(csr.indptr) - 1, (csr.indptr.copy(), csr.indices.copy())
         self.rows, self.columns, self._places = _mirror(*(a.astype(np.int64) for a in self._stored))
         self.values = self._read(csr, matrix.dtype)

@@ -4,8 +4,9 @@ import numpy as np
 
 from . import storage, traversal
 from .analysis import Symbolic
+from .bordered import Bordered, border_scaling
 from .decomposition import Decomposition, Numbers
-from .entries import equilibrate
+from .entries import balanced, equilibrate
 from .pivoting import PivotRules
 from .substitution import diagonal_of
 
@@ -21,11 +22,18 @@ _SLACK = 4
 
 def decompose(
     symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray
-) -> Decomposition:
-    numbers = _unscaled(symbolic, values, free, shift)
+) -> Decomposition | Bordered:
+    n, border = len(free), (0, symbolic.border)
+    numbers = _unscaled(
+        symbolic, values, np.pad(free, border, constant_values=True), np.pad(shift, border)
+    )
     values, free, shift, _ = numbers
     on_diagonal, variables = symbolic.diagonal_entries
     diagonal = np.where(free, np.bincount(variables, values[on_diagonal], len(free)) + shift, 1)
+    if symbolic.border:
+        weights = border_scaling(symbolic.given, values, np.where(free, diagonal, np.inf), n)
+        weights = balanced(symbolic.given, values, shift, weights)
+        return Bordered(_with_pivoting(symbolic, numbers._replace(weights=weights), _THRESHOLD))
     if (diagonal > 0).all() and (factor := _traverse(symbolic, numbers, 1, None)):
         pivots = diagonal_of(factor.storage) ** 2
         if (pivots > _DOUBTFUL_PIVOT * diagonal[symbolic.permutation]).all():
@@ -41,8 +49,14 @@ def decompose(
 
 def decompose_definite(
     symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray
-) -> Decomposition | None:
-    """The Cholesky factor, or None as soon as a pivot is not positive."""
+) -> Decomposition | Bordered | None:
+    """The Cholesky factor, or None as soon as a pivot is not positive.
+
+    A matrix with a border needs pivoting in any case, and may be semidefinite.
+    """
+    if symbolic.border:
+        factor = decompose(symbolic, values, free, shift)
+        return None if factor.inertia.negative else factor
     return _traverse(symbolic, _unscaled(symbolic, values, free, shift), 1, None)
 
 

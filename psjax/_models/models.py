@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalars, Vectors
 from .._kernels.pytrees import Choice, Packed, is_extension, pack, pytree, static
 from .._kernels.store import kernel
-from .._structure.group import Functions
+from .._structure.group import Functions, Group
 from .._structure.incidence import Incidence
-from .._structure.objective import Objective, Point
-from .._structure.products import second_derivatives
+from .._structure.objective import Objective, Point, second_derivatives
+from .._structure.operators import Operator
+from .._structure.sums import Composed, Composition, Inner
 from .differences import difference_matrices
 from .gauss_newton import gauss_newton_matrices
 
@@ -49,6 +50,8 @@ class HessianModel(Choice):
     """
 
     exact: ClassVar[bool] = False
+    # Whether it keeps an operator in place of matrices. It is not part of the interface.
+    is_limited: ClassVar[bool] = False
 
     def init(self, elements: Elements, scale: Scalars) -> Matrices:
         """The matrices at the start. `scale` suggests a multiple of the identity for each."""
@@ -154,8 +157,8 @@ class HessianModels:
         remember = tuple(
             kind not in (Exact, FiniteDifference, GaussNewton, Switching) for kind in kinds
         )
-        pairs = zip(models, objective.incidences, strict=True)
-        extra = max(u.elemental * isinstance(model, FiniteDifference) for model, u in pairs)
+        pairs = zip(models, objective.groups, strict=True)
+        extra = max(_widest(group) * isinstance(model, FiniteDifference) for model, group in pairs)
         exact, extended = all(model.exact for model in models), any(map(is_extension, models))
         return HessianModels(
             pack(tuple(models)), scaled, exact, linearized, switching, remember, extra, extended
@@ -187,6 +190,7 @@ class HessianModels:
     def _elements(self, objective: Objective, point: Point) -> list[Elements]:
         around = point.x, objective.lower, objective.upper
         needed = self.extra_gradients or self.extended  # A user's model may call that one.
+        needed = needed or (objective.sizes.has_border and any(self.remember))
         groups = zip(point.variables, point.gradients, objective.groups, strict=True)
         return [
             Elements(y, g, functions, self.scaled, (u, *around) if needed else None)
@@ -214,16 +218,58 @@ def _matrices(
     given: Sequence[_Step | Vectors | None],
 ) -> tuple[Matrices, ...]:
     """Each group's `update` after a step, or its `init` from a diagonal or from nothing."""
+    return tuple(map(_of_group, models.unpack(), elements, given))
 
-    def of_group(model: HessianModel, new: Elements, known: _Step | Vectors | None) -> Matrices:
+
+def _of_group(model: HessianModel, new: Elements, known: _Step | Vectors | None) -> Matrices:
+    functions = new._functions
+    if isinstance(functions, Composition) and type(model) is not Exact and not model.is_limited:
+        return cast(Matrices, _under_sums(model, new, functions, known))
+    if isinstance(known, _Step):
+        matrices = model.update(known.matrices, new, known.s, new.gradients - known.gradients)
+    elif known is not None and model.is_limited:
+        matrices = model.init(new, known)
+    elif known is not None and type(model).init is HessianModel.init:
+        matrices = blocks.identity(len(known), known)
+    else:
+        scale = jnp.ones_like(new.gradients[0]) if known is None else known.max(axis=0)
+        matrices = model.init(new, scale)
+    return (
+        matrices if isinstance(matrices, Operator) else blocks.finite(functions.only_live(matrices))
+    )
+
+
+def _under_sums(
+    model: HessianModel, outer: Elements, composition: Composition, known: _Step | Vectors | None
+) -> Composed:
+    """The model serves each element of the sums, and each function of them."""
+    assert outer._surroundings is not None
+    chain, (_, _, z, inner) = composition.chain, composition.linearized(outer.variables)
+    _, _, lower, upper = outer._surroundings
+    unbounded = jnp.full(chain.sums, jnp.inf, z.dtype)
+    box = (
+        chain.embed(b[chain.nodes, None], sign * unbounded) for sign, b in ((-1, lower), (1, upper))
+    )
+    lower, upper = box
+
+    def of_link(i: int, new: Inner) -> Matrices:
+        surroundings = chain.links[i].incidence, z, lower, upper
+        elements = Elements(*new[:2], composition.members[i], outer._scaled, surroundings)
         if isinstance(known, _Step):
-            matrices = model.update(known.matrices, new, known.s, new.gradients - known.gradients)
-        elif known is not None and type(model).init is HessianModel.init:
-            matrices = blocks.identity(len(known), known)
-        else:
-            scale = jnp.ones_like(new.gradients[0]) if known is None else known.max(axis=0)
-            matrices = model.init(new, scale)
-        functions = new._functions
-        return blocks.finite(matrices if functions.products_only else functions.only_live(matrices))
+            old = cast(Composed, known.matrices).inner[i]
+            step = _Step(old.matrices, new.variables - old.variables, old.gradients)
+            return _of_group(model, elements, step)
+        scale = jnp.ones_like(new.gradients)
+        if known is not None and outer._scaled:
+            curvatures = _of_group(FiniteDifference(), elements, None)
+            scale *= blocks.norm(curvatures) / len(curvatures) ** 0.5
+        return _of_group(model, elements, None if known is None else scale)
 
-    return tuple(map(of_group, models.unpack(), elements, given))
+    return Composed.of(chain, inner, [of_link(i, each) for i, each in enumerate(inner)])
+
+
+def _widest(group: Group) -> int:
+    """The most variables that one of its elements reads, or one of those under its sums."""
+    if isinstance(group.functions, Composition):
+        return max(link.incidence.elemental for link in group.functions.chain.links)
+    return group.incidence.elemental

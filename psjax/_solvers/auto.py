@@ -14,8 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._kernels import flow
 from .._kernels.blocks import Vector
 from .._kernels.flow import xp
-from .._structure.hessian import Dimensions, PartitionedHessian
 from .._structure.objective import Objective
+from .._structure.partitioned import PartitionedHessian
+from .._structure.sparsity import Dimensions
 from .._system.memory import fits
 from . import cg
 from .direct import Multifrontal, assembly_memory
@@ -87,7 +88,9 @@ class Auto(Solver):
         direction, place = flow.update_if(direct, factor, (iterative, model.cycle))
 
         by_old_factor, lost = ~direct & model.reuses, direct & (model.wait == 0)
-        model = model._replace(has_factor=xp.where(direct, direction.convex, model.has_factor))
+        # A factor with a border is not kept for CG.
+        is_kept = xp.logical_and(direction.convex, not subproblem.context.sizes.has_border)
+        model = model._replace(has_factor=xp.where(direct, is_kept, model.has_factor))
         backoff = xp.where(model.reuses, _REUSE_BACKOFF, _BACKOFF)
         patience = xp.where(direct, model.patience * xp.where(lost, backoff, 1), 1)
         return direction, model._replace(
@@ -119,10 +122,11 @@ class Auto(Solver):
         )
 
     def suited_to(self, objective: Objective) -> Solver:
-        too_large = not fits(assembly_memory(objective.sizes))
-        reason = objective.why_no_entries or (
-            too_large and "a factorization would not fit in memory"
-        )
+        reason = objective.why_no_entries
+        if not reason and not objective.has_matrices:
+            reason = "a term that could not be split is too large for a matrix"
+        if not reason and not fits(assembly_memory(objective.sizes)):
+            reason = "a factorization would not fit in memory"
         return _OnlyCG(Diagonal(), reason) if reason else self
 
 

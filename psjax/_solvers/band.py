@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._kernels.blocks import Vector
-from .._structure.hessian import coordinates
 from .._structure.objective import Objective
 from .interface import Subproblem
 from .preconditioners import Preconditioner, positive_diagonal
@@ -53,8 +52,8 @@ class Band(Preconditioner):
 def _scaled_band(subproblem: Subproblem, scale: Vector, width: int) -> Float[Array, "n w+1"]:
     """Row i holds the entries (i, i − w) to (i, i), scaled to a diagonal of size 1."""
     hessian, weights = subproblem.elements, scale * subproblem.free
-    i, j = coordinates(hessian.incidences)
-    inside = (i != j) & (abs(i - j) <= width)
+    i, j = hessian.sparsity().coordinates()
+    inside = (i != j) & (abs(i - j) <= width) & (jnp.maximum(i, j) < len(scale))
     entries = jnp.where(inside, hessian.entries() * weights[i] * weights[j], 0)
     band = jnp.zeros((len(scale), width + 1), scale.dtype).at[:, width].set(1)
     return band.at[jnp.maximum(i, j), jnp.maximum(width - abs(i - j), 0)].add(entries)

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from .._kernels.pytrees import Packed, pack
 from .._kernels.store import kernel
-from .._structure.hessian import PartitionedHessian
+from .._structure.partitioned import PartitionedHessian
 from .interface import Direction, Solver, Subproblem, tally
 
 

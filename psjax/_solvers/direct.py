@@ -8,8 +8,9 @@ from jaxtyping import Array, Int, PyTree
 
 from .._kernels.blocks import Vector
 from .._kernels.flow import xp
-from .._structure.hessian import Dimensions, PartitionedHessian
 from .._structure.objective import Objective
+from .._structure.partitioned import PartitionedHessian
+from .._structure.sparsity import Dimensions
 from .._system.memory import require_memory
 from .compiled import Compiled
 from .interface import Counts, Direction, IfIndefinite, Solver, Subproblem

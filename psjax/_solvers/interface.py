@@ -12,8 +12,10 @@ from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import Choice, pytree, static
-from .._structure.hessian import Dimensions, Hessian, PartitionedHessian
+from .._structure.hessian import Hessian
 from .._structure.objective import Objective
+from .._structure.partitioned import PartitionedHessian
+from .._structure.sparsity import Dimensions
 from .workspace import Remote, Workspace
 
 Count = Array | int

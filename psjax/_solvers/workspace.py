@@ -19,13 +19,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._kernels import compiler, flow
 from .._kernels.callback import on_host
 from .._kernels.pytrees import pytree
-from .._structure.hessian import coordinates
-from .._structure.incidence import Incidence
 from .._structure.objective import Objective
+from .._structure.sparsity import Sparsity
 from .._system.threads import interruptibly
 
 if TYPE_CHECKING:
-    from .._ldl import Decomposition, Symbolic
+    from .._ldl import Bordered, Decomposition, Symbolic
 
 T = TypeVar("T")
 
@@ -36,15 +35,14 @@ _SLOW_FROM_ENTRIES, _SLOW_FROM_OPERATIONS = 10**7, 2e10
 
 
 class Pattern(NamedTuple):
-    """What an analysis depends on: each group's variables, and which variables are not fixed."""
+    """What an analysis depends on: where the entries are, and which variables are not fixed."""
 
-    incidences: tuple[Incidence, ...]
+    sparsity: Sparsity
     movable: Bool[Array, " n"]
 
     @staticmethod
     def of(objective: Objective) -> "Pattern":
-        nodes_only = (Incidence(u.nodes, None, u.width) for u in objective.incidences)
-        return Pattern(tuple(nodes_only), objective.movable)
+        return Pattern(objective.sparsity(), objective.movable)
 
     def equals(self, other: "Pattern") -> bool:
         (ours, layout), (theirs, their_layout) = map(jax.tree.flatten, (self, other))
@@ -66,10 +64,10 @@ class Workspace:
         self.pattern = pattern
         self.lock = threading.RLock()
         self.seconds = {"analysis": 0.0, "factorization": 0.0}
-        self.latest: Decomposition | None = None
+        self.latest: Decomposition | Bordered | None = None
         self.system: System | None = None
         self._is_slow = (
-            sum(u.count * u.elemental**2 for u in pattern.incidences) > _SLOW_FROM_ENTRIES
+            sum(u.count * u.elemental**2 for u in pattern.sparsity.triangles) > _SLOW_FROM_ENTRIES
         )
 
     def call(self, function: Callable[..., T], like: T, *arguments: PyTree) -> T:
@@ -88,10 +86,11 @@ class Workspace:
     @functools.cached_property
     def forecast(self) -> "Symbolic":
         """A quick analysis, good enough to tell whether to factor at all."""
-        incidences, movable = jax.device_get(self.pattern)
-        n, entries = len(movable), map(np.asarray, coordinates(incidences))
+        sparsity, movable = jax.device_get(self.pattern)
+        n, entries, border = len(movable), sparsity.coordinates(), 2 * sparsity.sums
         return self._timed(
-            "analysis", lambda: _ldl().analyse(n, *entries, ordering="amd", keep=movable)
+            "analysis",
+            lambda: _ldl().analyse(n, *entries, ordering="amd", keep=movable, border=border),
         )
 
     @functools.cached_property
@@ -99,7 +98,7 @@ class Workspace:
         self._is_slow |= self.forecast.operations > _SLOW_FROM_OPERATIONS
         return self._timed("analysis", self.forecast.improved)
 
-    def factor(self, system: System, pivoting: bool) -> "Decomposition | None":
+    def factor(self, system: System, pivoting: bool) -> "Decomposition | Bordered | None":
         """The factor of a system. Without pivoting it is None unless the system is definite."""
         pairs = zip(system[::-1], (self.system or ())[::-1], strict=False)
         if self.system is None or not all(a is b or np.array_equal(a, b) for a, b in pairs):

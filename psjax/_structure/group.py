@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,19 @@ from .residuals import Residuals, find_residuals
 class Formula:
     """An element function. Its program takes y, an element's parameters and the shared arrays.
 
-    Its first output is the element's value. A second one holds the squares of declared residuals.
+    The element's value is an `entry` of its first output. A second output holds the squares of
+    declared residuals.
     """
 
     constants: list[Array]
     shared: list[Array]
     program: Program = static()
+    entry: int = static(default=0)
 
     def __call__(self, y: Rows, params: Sequence[Array]) -> Scalar:
-        return jnp.asarray(self.run(self.program, y, params)[0], y[0].dtype).reshape(())
+        output = self.run(self.program, y, params)[0]
+        entries = output if isinstance(output, list) else jnp.ravel(output)
+        return jnp.asarray(entries[self.entry], y[0].dtype)
 
     def run(self, part: Program, y: Rows, params: Sequence[Array], *given: Rows) -> list[Rows]:
         """The program, or a part of it with the results that this is given."""
@@ -84,6 +88,10 @@ class Functions:
 
         return self.only_live(stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
 
+    def padded(self, count: int, live: Bool[Array, " m"]) -> "Functions":
+        params = [_repeat_last(leaf, count, 0) for leaf in self.params]
+        return dataclasses.replace(self, params=params, live=live)
+
     def only_live(self, array: Array) -> Array:
         return array if self.live is None else jnp.where(self.live, array, 0)
 
@@ -96,21 +104,17 @@ class Functions:
 
 class Group(NamedTuple):
     incidence: Incidence
-    functions: Functions
+    functions: Functions  # or a `Composition`
 
     def padded(self, count: int) -> "Group":
         """With copies of the last element, so that the formula sees no point that it would not."""
-        u, params = self.incidence, self.functions.params
+        u = self.incidence
         transform = u.transform
         if transform is not None and u.has_own_transforms:
             transform = _repeat_last(transform, count, -1)
         return Group(
             dataclasses.replace(u, nodes=_repeat_last(u.nodes, count, -1), transform=transform),
-            dataclasses.replace(
-                self.functions,
-                params=[_repeat_last(leaf, count, 0) for leaf in params],
-                live=np.arange(count) < u.count,
-            ),
+            self.functions.padded(count, cast(Array, np.arange(count) < u.count)),
         )
 
 

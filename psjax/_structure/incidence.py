@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -152,6 +153,8 @@ class Incidence:
         """The diagonal of `expand`, without the K² entries."""
         if self.transform is None:
             return blocks.diagonal(matrices)
+        if not eqx.is_array(matrices):  # An operator tells only of its own diagonal.
+            return self._mix(blocks.diagonal(matrices), self.transform.swapaxes(0, 1) ** 2)
         columns = self.lift(blocks.identity(self.internal, xp.ones(1, matrices.dtype)))
         return blocks.dot(self.lift(matrices).swapaxes(0, 1), columns.swapaxes(0, 1))
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,9 +16,11 @@ from .._kernels.pytrees import pytree, static
 from .._kernels.store import kernel
 from .._system.memory import require_memory
 from .group import Functions, Group
-from .hessian import Dimensions, Hessian
+from .hessian import Hessian
 from .incidence import Incidence, assemble
-from .products import second_derivatives
+from .operators import Products
+from .sparsity import Dimensions, Reads, Sparsity, incidences_in
+from .sums import Composition
 
 # Sizes are rounded up to this many binary digits, which adds at most a quarter. From the given size
 # on, where time matters more, they keep more digits and grow by at most a sixteenth.
@@ -26,7 +28,10 @@ _DIGITS, _LARGE, _DIGITS_IF_LARGE = 3, 4096, 5
 
 
 class Point(NamedTuple):
-    """A point with the value and gradient of f; and the same for each element, with its Uᵢx."""
+    """A point with the value and gradient of f; and the same for each element, with its Uᵢx.
+
+    A fixed variable's derivative is not needed. Where it is not finite, only `jac` says so.
+    """
 
     x: Vector
     fun: Scalar
@@ -34,6 +39,7 @@ class Point(NamedTuple):
     values: tuple[Scalars, ...]
     gradients: tuple[Vectors, ...]
     variables: tuple[Vectors, ...]
+    jac: Vector
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
@@ -48,6 +54,7 @@ class Objective:
         movable: False for the variables that are fixed. Their bounds are equal.
         bounded: Whether any other variable may have a bound.
         sizes: Those of the user's problem, without any padding.
+        is_limited: Whether any group has a limited-memory model.
     """
 
     groups: tuple[Group, ...]
@@ -56,6 +63,25 @@ class Objective:
     movable: Bool[Array, " n"]
     bounded: bool = static()
     sizes: Dimensions = static()
+    is_limited: bool = static(default=False)
+
+    @staticmethod
+    def of(
+        groups: tuple[Group, ...], lower: Vector, upper: Vector, movable: Array, bounded: bool
+    ) -> "Objective":
+        sizes = Dimensions.of(len(lower), list(map(_reads, groups)))
+        return Objective(groups, lower, upper, movable, bounded, sizes)
+
+    def limited(self, which: Sequence[bool]) -> "Objective":
+        """With no matrices for these groups."""
+        groups = tuple(
+            Group(u, dataclasses.replace(functions, products_only=functions.products_only or flag))
+            for (u, functions), flag in zip(self.groups, which, strict=True)
+        )
+        return dataclasses.replace(self, groups=groups, is_limited=True) if any(which) else self
+
+    def sparsity(self) -> Sparsity:
+        return Sparsity.of(list(map(_reads, self.groups)), len(self.lower))
 
     @functools.cached_property
     def incidences(self) -> tuple[Incidence, ...]:
@@ -67,7 +93,7 @@ class Objective:
 
     @property
     def is_sharded(self) -> bool:
-        return any(incidence.mesh is not None for incidence in self.incidences)
+        return any(u.mesh is not None for g in self.groups for u in incidences_in(_reads(g)))
 
     @property
     def has_matrices(self) -> bool:
@@ -76,8 +102,8 @@ class Objective:
     @property
     def why_no_entries(self) -> str | None:
         """What keeps a solver from reading the Hessian's entries, if anything does."""
-        if not self.has_matrices:
-            return "a term that could not be split is too large for a matrix"
+        if self.is_limited:
+            return "a limited-memory model stores none"
         return "the elements are spread over several devices" if self.is_sharded else None
 
     def require_entries(self, reader: str) -> None:
@@ -87,12 +113,12 @@ class Objective:
             )
 
     def require_memory_for_matrices(self, copies: int) -> None:
-        stored = (group.incidence for group in self.groups if not group.functions.products_only)
-        entries = sum(u.count * u.internal**2 for u in stored)
+        stored = [_reads(group) for group in self.groups if not group.functions.products_only]
+        entries = Dimensions.of(0, stored).stored
         require_memory(
             8 * copies * entries // (jax.process_count() if self.is_sharded else 1),
             "the element Hessians",
-            "Split the large elements, or give them a transform to fewer internal variables.",
+            'Split the large elements, give them a transform, or use hessian="lbfgs".',
         )
 
     def padded(self) -> "Objective":
@@ -142,11 +168,30 @@ class Objective:
         return _values(self._functions, self.restrict(x))
 
     def evaluate(self, x: Vector) -> Point:
+        point = self.as_written(x)
+        is_suspect = ~xp.isfinite(point.gradient.sum())
+        return flow.update_if(is_suspect, self._without_fixed, point)
+
+    def as_written(self, x: Vector) -> Point:
+        """`evaluate` with every derivative as it is. It can be differentiated."""
         variables = self.restrict(x)
         values, gradients = _values_and_gradients(self._functions, variables)
+        gradient = self._assembled(gradients)
+        return Point(x, sum_elements(values), gradient, values, gradients, variables, gradient)
+
+    def _without_fixed(self, point: Point) -> Point:
+        movable = self.movable.astype(point.x.dtype)
+        pairs = zip(self.incidences, point.gradients, strict=True)
+        gradients = tuple(
+            xp.where(u.magnitudes(movable) > 0, g, blocks.finite(g)) for u, g in pairs
+        )
+        gradient = self._assembled(gradients)
+        jac = xp.where(self.movable, gradient, point.gradient)
+        return point._replace(gradient=gradient, gradients=gradients, jac=jac)
+
+    def _assembled(self, gradients: Sequence[Vectors]) -> Vector:
         parts = [u.lift(g) for u, g in zip(self.incidences, gradients, strict=True)]
-        gradient = assemble(self.incidences, parts, len(x))
-        return Point(x, sum_elements(values), gradient, values, gradients, variables)
+        return assemble(self.incidences, parts, len(self.lower))
 
     def element_hessians(self, x: Vector) -> tuple[Matrices, ...]:
         return tuple(second_derivatives(functions, u.restrict(x)) for u, functions in self.groups)
@@ -159,6 +204,20 @@ def sum_elements(values: Iterable[Scalars]) -> Scalar:
     return blocks.add_up(each.sum() for each in values)
 
 
+@kernel
+def second_derivatives(functions: Functions, y: Vectors) -> Matrices:
+    """The group's matrices, or what stands in for them."""
+    if isinstance(functions, Composition):
+        return cast(Matrices, functions.second_derivatives(y))
+    if functions.products_only:
+        return cast(Matrices, Products.at(functions, y))
+    return functions.hessians(y)
+
+
+def _reads(group: Group) -> Reads:
+    return group.functions.chain if isinstance(group.functions, Composition) else group.incidence
+
+
 def _rounded_up(size: int) -> int:
     digits = _DIGITS if size < _LARGE else _DIGITS_IF_LARGE
     step = 1 << max(size.bit_length() - digits, 0)
@@ -167,12 +226,13 @@ def _rounded_up(size: int) -> int:
 
 @kernel
 def _values(functions: Sequence[Functions], variables: Sequence[Vectors]) -> tuple[Scalars, ...]:
-    return tuple(map(Functions.values, functions, variables))
+    return tuple(f.values(y) for f, y in zip(functions, variables, strict=True))
 
 
 @kernel
 def _values_and_gradients(
     functions: Sequence[Functions], variables: Sequence[Vectors]
 ) -> tuple[tuple[Scalars, ...], tuple[Vectors, ...]]:
-    values, gradients = zip(*map(Functions.values_and_gradients, functions, variables), strict=True)
+    pairs = zip(functions, variables, strict=True)
+    values, gradients = zip(*(f.values_and_gradients(y) for f, y in pairs), strict=True)
     return values, gradients

@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from .._api.inputs import checked_shape
 from .._api.problem import Problem
+from .._api.variables import Variables
 from .._system.memory import require_memory
 from . import _chains, _grids, _scattered
 from ._definition import Definition
@@ -76,7 +76,7 @@ class Entry:
             raise ValueError(
                 f"{self.name} cannot have n = {n} (sizes: {self.sizes}); try {nearest}"
             )
-        checked_shape(n)
+        Variables.declared(n)
         if not isinstance(start, numbers.Integral) or not 1 <= start <= self.starts:
             starts = "only start 1" if self.starts == 1 else "starts 1 and 2"
             raise ValueError(f"{self.name} has {starts}, not {start!r}")

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api import inputs
-from .._api.problem import Problem
+from .._api.problem import Problem, variables_of, with_flat_variables
 from . import _csv, _machine
 from ._cases import Case, listed
 from ._contenders import Contender, Limits
@@ -101,7 +100,8 @@ class _Built:
             started = time.perf_counter()
             problem, x0 = self.case.build()
             self.seconds = time.perf_counter() - started
-            x0 = inputs.checked_point(x0, problem.shape, "x0").reshape(problem.shape)
+            x0, problem = variables_of(problem).flat(x0, "x0"), with_flat_variables(problem)
+            x0 = x0.reshape(problem.shape)
             self._pair = problem, np.clip(x0.astype(float), problem.lower, problem.upper)
         return self._pair[0], self._pair[1].copy()
 

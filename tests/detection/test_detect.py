@@ -1,7 +1,10 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 from support.plain_functions import FUNCTIONS
 
@@ -67,11 +70,47 @@ def scanned(x):
     ]
 
 
+def counted(x):
+    return jax.lax.fori_loop(1, len(x), lambda i, total: total - jnp.cos(i * x[i] * x[i - 1]), 0.0)
+
+
+def handed_back(x):
+    """The carry holds the two values before, and the loop runs backwards."""
+
+    def turn(carry, v):
+        return (v, carry[0]), (v - 2 * carry[0] + carry[1]) ** 4
+
+    return (jax.lax.scan(turn, (0.0, 1.0), x, reverse=True)[1] * np.arange(len(x))).sum()
+
+
+def substeps(x):
+    """A short recurrence, for all pairs at once."""
+    ends = jax.lax.fori_loop(0, 3, lambda _, v: v + jnp.sin(v) / 3, x[:-1])
+    return jnp.sum((ends - x[1:]) ** 2)
+
+
+def with_matrix(convert, product=lambda m, x: m @ x):
+    def f(x):
+        with jax.ensure_compile_time_eval():
+            matrix = convert(BANDED)
+        return jnp.linalg.norm(product(matrix, x) - 1) ** 2
+
+    return f
+
+
 # Each function, the shape of x, and the most groups, variables and internal variables expected.
 CASES = {
     "arrow": (lambda x: jnp.sum((x[:-2] + x[1:-1] + x[-1]) ** 4), 36, 1, 3, 1),
     "loop": (in_a_loop, 36, 1, 2, 2),
     "scan": (scanned, 36, 1, 2, 2),
+    "counter": (counted, 36, 1, 2, 2),
+    "delay": (handed_back, 36, 2, 3, 1),
+    "map": (lambda x: jax.lax.map(jnp.prod, x).sum(), (18, 2), 1, 2, 2),
+    "substeps": (substeps, 36, 1, 2, 2),
+    "BCOO": (with_matrix(lambda a: BCOO.fromdense(a, nse=99)), 36, 1, 2, 1),
+    "BCSR": (with_matrix(lambda a: BCSR.fromdense(a, nse=99)), (36, 2), 1, 2, 1),
+    "BCOO on the right": (with_matrix(BCOO.fromdense, lambda m, x: x @ m), (2, 36), 1, 2, 1),
+    "BCOO by rows": (with_matrix(lambda a: BCOO.fromdense(a, n_batch=1)), 36, 1, 2, 1),
     "boundary": (with_boundary, (6, 6), 2, 2, 1),
     "roll": (
         lambda u: jnp.mean(jnp.hypot(jnp.roll(u, 1, 0) - u, jnp.roll(u, -1, 1).T.T - u)),
@@ -131,7 +170,7 @@ CASES = {
     ),
     "long linear form": (lambda x: jnp.sum(x) ** 4 + jnp.sum(x**2), 36, 2, 36, 1),
     "linear": (lambda x: 3 + x.sum(), (2, 3, 2), 1, 1, 1),
-    "constant": (lambda x: 3.0, 4, 1, 1, 1),
+    "constant": (lambda x: 3.0, 14, 1, 1, 1),
     "scalar": (lambda x: (x - 2) ** 4, (), 1, 1, 1),
 }
 
@@ -164,7 +203,7 @@ def test_small_elements_with_the_functions_derivatives(name):
     assert max(u.internal for u in (group._incidence for group in problem.groups)) <= internal, (
         problem
     )
-    assert_same_derivatives(problem, f, rng.normal(size=shape))
+    assert_same_derivatives(pickle.loads(pickle.dumps(problem)), f, rng.normal(size=shape))
 
 
 def test_a_custom_rule_holds_where_the_body_has_no_derivative():
@@ -203,9 +242,9 @@ def test_a_large_grid_keeps_its_boundary_apart_so_that_the_interior_shares_a_tra
             "sort.*4 variables.*dense",
         ),
         (
-            lambda x: (jnp.sum(x**2) - 1) ** 2 + jnp.sum((x - 1) ** 4),
+            lambda x: jnp.sum(jnp.cumsum(x) ** 2) / 400 + jnp.sum((x - 1) ** 4),
             400,
-            "sum.*400 variables.*products",
+            "cumsum.*400 variables.*products",
         ),
     ],
 )
@@ -223,8 +262,7 @@ def test_what_cannot_be_split_stays_whole_and_is_solved(f, n, words):
     )
     if n > 100:
         assert result.success and "too large for a matrix" in result.stats.solver
-        with pytest.raises(ValueError, match="too large for a matrix"):
-            psjax.minimize(problem, x0, solver="multifrontal")
+        assert_allclose(psjax.minimize(problem, x0, solver="multifrontal").x, result.x, atol=1e-4)
 
 
 def test_a_wrong_split_is_caught_by_the_check():
@@ -234,8 +272,8 @@ def test_a_wrong_split_is_caught_by_the_check():
 
     odd.defjvp(lambda p, t: (odd(*p), jnp.sort(p[0]) * t[0]))
     with pytest.warns(StructureWarning, match="gradient of the elements differed"):
-        problem = Problem.from_function(lambda x: odd(x).sum(), [3, 1, 2])
-    assert_allclose(problem.value_and_grad([3, 1, 2])[1], [1, 2, 3])
+        problem = Problem.from_function(lambda x: odd(x).sum(), -np.arange(30))
+    assert_allclose(problem.value_and_grad(-np.arange(30))[1], np.arange(-29, 1))
 
 
 @pytest.mark.parametrize(

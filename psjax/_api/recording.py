@@ -1,0 +1,137 @@
+"""An element function, with a recording of what it computed when its `Problem` was built."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._kernels.programs import Program, fingerprint, program_of
+from .._kernels.pytrees import Packed, replaced
+from .._kernels.tracing import DOUBLE, config, dtype_in, holds_tracers
+from .._structure.group import Formula
+from . import functions
+from .variables import Shape
+
+CHANGED = (
+    "a value that the function reads has changed since the Problem was built, and a solve in "
+    "single precision must trace it again. Build the Problem again, or pass the value as args."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """What a function computed when it was traced. A traced constant is None here.
+
+    It is compared by value, so that a caller's `jit` tells two problems apart by it.
+    """
+
+    program: Program
+    fingerprints: tuple[bytes | None, ...]
+    constants: list[Array | None] = dataclasses.field(compare=False)
+    output_shape: Shape
+
+    @staticmethod
+    def of(traced: Any) -> tuple["Recording", list[Array]]:
+        """With the traced values that the function closes over."""
+        program, constants = program_of(traced)
+        known = [None if holds_tracers(value) else value for value in constants]
+        prints = tuple(None if value is None else fingerprint(value) for value in known)
+        recording = Recording(program, prints, known, traced.out_avals[0].shape)
+        return recording, list(filter(holds_tracers, constants))
+
+    def __reduce__(self) -> tuple:
+        return type(None), ()  # A jaxpr cannot be pickled, so the copy is traced when it is used.
+
+    def __deepcopy__(self, _: dict) -> "Recording":
+        return self
+
+
+class ElementFunction(eqx.Module):
+    """A user's function with its `args`, and any loss.
+
+    Attributes:
+        returns: The element's value, its residual, or its terms of one or more sums.
+        inputs: The shape of y, under the name "", or that of each name in the dict y.
+        closed_over: Traced values, as leaves so that derivatives reach them.
+    """
+
+    shared: Packed[tuple]
+    returns: Literal["value", "residual", "terms"] = eqx.field(static=True)
+    inputs: tuple[tuple[str, Shape], ...] = eqx.field(static=True, default=())
+    is_named: bool = eqx.field(static=True, default=False)
+    recording: Recording | None = eqx.field(static=True, default=None)
+    closed_over: list[Array] = eqx.field(default_factory=list)
+
+    def recorded(
+        self, inputs: tuple[tuple[str, Shape], ...], params: PyTree, label: str
+    ) -> "ElementFunction":
+        """With a recording of what it computes now, for these shapes."""
+        function = replaced(self, inputs=inputs)
+        recording, closed_over = function._trace(params, label, None)
+        if closed_over:  # These values have the caller's precision.
+            recording, closed_over = function._trace(params, label, jnp.result_type(float))
+        return replaced(function, recording=recording, closed_over=closed_over)
+
+    def formula(self, params: PyTree, label: str, precision: np.dtype) -> Formula:
+        recording, closed_over = self.recording, self.closed_over
+        if recording is None or not (closed_over or self._fits(params, precision)):
+            self._require_unchanged(params, label)
+            recording, closed_over = self._trace(params, label, precision)
+        traced = iter(closed_over)
+        constants = [next(traced) if value is None else value for value in recording.constants]
+        return Formula(constants, jax.tree.leaves(self.shared), recording.program)
+
+    def _arguments(self, params: PyTree, precision: np.dtype) -> PyTree:
+        """The shapes and types of y, of one row of `params`, and of the shared arrays."""
+
+        def kind(leaf: Array, first_axis: int = 0) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(leaf.shape[first_axis:], dtype_in(precision, leaf))
+
+        shape = (sum(self._sizes),) if self.is_named else self.inputs[0][1]
+        row = jax.tree.map(lambda leaf: kind(leaf, 1), params)
+        return jax.ShapeDtypeStruct(shape, precision), row, jax.tree.map(kind, self.shared)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [math.prod(shape) for _, shape in self.inputs]
+
+    def _call(self, y: Any, params: PyTree, shared: Packed) -> Any:
+        fn, args, *loss = shared.unpack()
+        if self.is_named:
+            pieces = zip(self.inputs, jax.lax.split(y, self._sizes), strict=True)
+            y = {name: piece.reshape(shape) for (name, shape), piece in pieces}
+        output = fn(y, *(extra for extra in (params, args) if extra is not None))
+        if self.returns == "residual":
+            return functions.least_squares(output, *loss)
+        return functions.terms(output) if self.returns == "terms" else functions.scalar(output)
+
+    def _trace(
+        self, params: PyTree, label: str, precision: np.dtype | None
+    ) -> tuple[Recording, list[Array]]:
+        """The precision None is that of a direct call."""
+        shapes = dict(self.inputs)
+        y = f"y of shape {shapes if self.is_named else shapes['']}"
+        with jax.enable_x64(precision is None or config.jax_enable_x64):
+            arguments = self._arguments(params, DOUBLE if precision is None else precision)
+            traced = functions.checked_trace(self._call, label, y, *arguments)
+            functions.refuse_reads_past_the_end(traced.jaxpr, label, list(shapes) * self.is_named)
+            return Recording.of(traced)
+
+    def _fits(self, params: PyTree, precision: np.dtype) -> bool:
+        wanted = jax.tree.leaves(self._arguments(params, precision))
+        kinds = tuple((each.shape, each.dtype) for each in wanted)
+        return self.recording is not None and self.recording.program.inputs == kinds
+
+    def _require_unchanged(self, params: PyTree, label: str) -> None:
+        """Another precision needs another trace, which must be of the same function."""
+        with jax.enable_x64(True):
+            if not self._fits(params, DOUBLE):
+                return
+        now = self._trace(params, label, None)[0]
+        if now != self.recording and now == self._trace(params, label, None)[0]:
+            raise ValueError(f"{label}: {CHANGED}")
