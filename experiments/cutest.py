@@ -45,6 +45,7 @@ def examine(instance: Any, tell: Any) -> None:
 
     import psjax
     from psjax import study
+    from psjax._api.groups import table_rows
 
     if jax.eval_shape(lambda: instance.y0).size < LEAST_SIZE:
         return tell({"n": 0})
@@ -84,8 +85,9 @@ def examine(instance: Any, tell: Any) -> None:
         warnings.simplefilter("always")
         problem = psjax.Problem.from_function(f, x0, lower, upper)
     reasons = [str(each.message) for each in caught if each.category is psjax.StructureWarning]
-    largest = max(group.indices.shape[1] for group in problem.groups)
-    tell({"largest": largest, "groups": len(problem.groups), "warning": " ".join(reasons)})
+    rows = [row for group in problem.groups for row in table_rows(group)]
+    largest, stays = max(u.elemental for _, u in rows), any(name == "whole" for name, _ in rows)
+    tell({"largest": largest, "whole": stays, "groups": len(rows), "warning": " ".join(reasons)})
 
     v = rng.normal(size=x.shape)
     pairs = zip(
@@ -209,12 +211,14 @@ def report(runs: dict[str, Any]) -> None:
     sparse = {name: run for name, run in runs.items() if run.get("sparse")}
     checks = [run["right"] for run in runs.values() if "right" in run]
     unsplit = [name for name, run in sparse.items() if run.get("largest", SMALL + 1) > SMALL]
+    whole = [name for name, run in runs.items() if run.get("whole")]
     rows = [
         ["Problems", len(runs)],
         [
             "Derivatives checked, and wrong",
             f"{len(checks)}, {checks.count(False)}",
         ],
+        ["With a part that stays whole", len(whole)],
         ["With a sparse Hessian", len(sparse)],
         [
             "Of those, split into small elements",
@@ -228,7 +232,10 @@ def report(runs: dict[str, Any]) -> None:
             for solver in solvers
         ),
     ]
-    failures: dict[str, list[str]] = {"Sparse, but not split into small elements": unsplit}
+    failures: dict[str, list[str]] = {
+        "Partly whole": whole,
+        "Sparse, but not split into small elements": unsplit,
+    }
     for name, run in runs.items():
         if (ours := status(run, "psjax")) != "converged":
             mark = "†" if status(run, "L-BFGS-B") == "converged" else ""

@@ -24,9 +24,9 @@ import psjax
 from psjax import study
 
 MODELS = ["exact", "finite-difference", "bfgs", "damped-bfgs", "dfp", "hybrid", "sr1", "psb"]
-GROWING = ["exact", "bfgs", "sr1"]
+GROWING = ["exact", "bfgs", "sr1", "lbfgs", "lsr1"]
 # The variables of an element and the layers in it: first growing in size, then in cost.
-SIZES, COSTS = [(4, 1), (12, 1), (32, 1), (64, 1)], [(12, 1), (12, 10), (12, 100)]
+SIZES, COSTS = [(4, 1), (12, 1), (32, 1), (64, 1), (256, 1)], [(12, 1), (12, 10), (12, 100)]
 N, LIMITS = 2048, study.Limits(time_limit=10)
 
 

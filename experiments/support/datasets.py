@@ -131,17 +131,14 @@ class Bundle(NamedTuple):
         )
 
     def build(self, scalar: bool = False, loss: Callable | None = None) -> Instance:
-        indices = np.c_[
-            9 * self.camera_of[:, None] + np.arange(9),
-            self.cameras.size + 3 * self.point_of[:, None] + np.arange(3),
-        ]
-        x0 = np.r_[self.cameras.ravel(), self.points.ravel()]
-        group = _group(_reprojection, indices, self.pixels, scalar, loss)
-        return psjax.Problem([group], len(x0)), x0
+        seen = {"camera": self.camera_of, "point": self.point_of}
+        x0 = {"camera": self.cameras, "point": self.points}
+        group = _group(_reprojection, seen, self.pixels, scalar, loss)
+        return psjax.Problem([group], {name: each.shape for name, each in x0.items()}), x0
 
 
-def _reprojection(y: Array, pixel: Array) -> Array:
-    return pixel_of(y[:9], y[9:]) - pixel
+def _reprojection(y: dict[str, Array], pixel: Array) -> Array:
+    return pixel_of(y["camera"], y["point"]) - pixel
 
 
 def _rational(b: Array, x: Array) -> Array:

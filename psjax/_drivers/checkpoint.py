@@ -273,7 +273,8 @@ def _named(state: State, objective: Objective) -> dict[str, np.ndarray]:
         if name := _name(path):
             group, array = _PER_ELEMENT.fullmatch(name), np.asarray(leaf)
             if group:
-                array = array[..., : objective.incidences[int(group[1])].count]
+                live = slice(objective.incidences[int(group[1])].count)
+                array = array[live] if name.endswith("vectors") else array[..., live]
             named[name] = (
                 array[: objective.sizes.variables] if _PER_VARIABLE.fullmatch(name) else array
             )
@@ -285,7 +286,7 @@ def _padded(array: np.ndarray, filler: ArrayLike) -> np.ndarray:
     if array.shape == np.shape(filler):
         return array
     padded = np.array(filler, array.dtype)
-    padded[..., : array.shape[-1]] = array
+    padded[tuple(map(slice, array.shape))] = array
     return padded
 
 

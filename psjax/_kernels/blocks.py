@@ -2,26 +2,35 @@
 
 The element axis comes last, so every operation streams over long contiguous rows. Sums over the
 short axes are unrolled, because XLA's CPU reductions over a short leading axis are tens of times
-slower. Beyond `UNROLL` terms, compile time matters more.
+slower. Beyond `UNROLL` terms, compile time matters more, and they are batched matrix products.
 
-The functions that dispatch on their argument also serve `Products`, which stores no matrix.
+The functions that dispatch on their argument also serve an `Operator`, which stores no matrix.
 """
 
 import functools
 import operator
 from collections.abc import Iterable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from . import flow
 from .flow import xp
+from .store import kernel
 
 UNROLL = 16
 
 # The search for an element's most negative eigenvalue covers this many octaves below the norm of
 # the element, in this many bisections: the answer is at most 2^(1/4) too large.
 _OCTAVES, _BISECTIONS = 16, 6
+# For a large element it is estimated by this many Lanczos steps, and raised by this margin.
+_LANCZOS_STEPS, _MARGIN = 12, 1.5
+# With this many elements a loop over the rows is the fastest batched product on a CPU: XLA's own
+# first moves the element axis to the front, and takes five times as long.
+_WIDE, _ROWS_A_TURN = 8, 8
 # A negative eigenvalue within this many rounding errors of zero counts as zero.
 _ROUNDINGS = 100
 
@@ -48,21 +57,36 @@ def unrolls(count: int) -> bool:
 
 def total(a: Float[Array, "r *rest"]) -> Float[Array, "*rest"]:
     """The sum over the leading axis."""
-    return add_up(a[i] for i in range(len(a))) if unrolls(len(a)) else a.sum(axis=0)
+    if flow.is_direct():
+        return a.sum(axis=0)
+    return add_up(a[i] for i in range(len(a))) if unrolls(len(a)) else dot(a, jnp.ones_like(a))
 
 
-def dot(a: Vectors, b: Vectors) -> Scalars:
-    if unrolls(len(a)):
-        return add_up(a[i] * b[i] for i in range(len(a)))
-    return xp.einsum("i...,i...->...", a, b)
+def dot(a: Array, b: Array, axis: int = 0) -> Array:
+    """Σⱼ aⱼbⱼ, with j on this axis of a and on the first of b. The other axes broadcast."""
+
+    def batched(a: Array, b: Array) -> Array:
+        return xp.einsum("j...,j...->...", xp.moveaxis(a, axis, 0) if axis else a, b)
+
+    def term(a: Array, b: Array, j: Any) -> Array:
+        return jax.lax.dynamic_index_in_dim(a, j, axis, keepdims=False) * b[j]
+
+    def by_rows(a: Array, b: Array) -> Array:
+        return jax.lax.fori_loop(
+            1, len(b), lambda j, s: s + term(a, b, j), term(a, b, 0), unroll=_ROWS_A_TURN
+        )
+
+    if unrolls(len(b)):
+        return add_up(jax.lax.index_in_dim(a, j, axis, False) * b[j] for j in range(len(b)))
+    if flow.is_direct() or b.ndim < 2 or b.shape[-1] < _WIDE:
+        return batched(a, b)
+    return jax.lax.platform_dependent(a, b, cpu=by_rows, default=batched)
 
 
 @functools.singledispatch
 def apply(matrices: Matrices, v: Vectors) -> Vectors:
     """Each symmetric matrix times its vector."""
-    if unrolls(len(v)):
-        return add_up(matrices[j] * v[j] for j in range(len(v)))
-    return xp.einsum("ij...,j...->i...", matrices, v)
+    return dot(matrices, v)
 
 
 def outer(a: Vectors, b: Vectors) -> Matrices:
@@ -70,7 +94,8 @@ def outer(a: Vectors, b: Vectors) -> Matrices:
 
 
 def identity(size: int, scale: Scalars) -> Matrices:
-    return xp.eye(size, dtype=scale.dtype)[:, :, None] * scale
+    eye = xp.eye(size, dtype=scale.dtype)
+    return (eye[:, :, None] if scale.ndim else eye) * scale
 
 
 @functools.singledispatch
@@ -98,6 +123,10 @@ def pseudo_random(like: Vector) -> Vector:
     return u - (u < 0.5)
 
 
+def random_signs(like: Array) -> Array:
+    return xp.sign(pseudo_random(like.ravel())).reshape(like.shape)
+
+
 @functools.singledispatch
 def diagonal(matrices: Matrices) -> Vectors:
     if unrolls(len(matrices)):
@@ -115,8 +144,10 @@ def norm(matrices: Matrices) -> Scalars:
 def nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
     """The least multiple of diag(weights) that makes each matrix semidefinite, or a little more.
 
-    It is 0 where a negative eigenvalue is at rounding level.
+    It is 0 where a negative eigenvalue is at rounding level. For large elements it is an estimate.
     """
+    if len(matrices) > UNROLL:
+        return estimated_nonconvexity(matrices, weights)
     roots = finite(1 / xp.sqrt(weights))
     matrices = matrices * roots * roots[:, None]
     size = norm(matrices)
@@ -126,11 +157,32 @@ def nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
     elif len(matrices) == 2:
         a, b, c = matrices[0, 0], matrices[0, 1], matrices[1, 1]
         deficit = xp.sqrt(((a - c) / 2) ** 2 + b**2) - (a + c) / 2
-    elif len(matrices) <= UNROLL:
-        deficit = _bisect_deficit(matrices, size, negligible)
     else:
-        deficit = -xp.linalg.eigvalsh(xp.moveaxis(matrices, -1, 0))[:, 0]
+        deficit = _bisect_deficit(matrices, size, negligible)
     return xp.where(deficit > negligible, deficit, 0)
+
+
+@kernel
+def estimated_nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
+    """From the small matrices that a few steps of Lanczos's method leave."""
+    roots = finite(1 / jnp.sqrt(weights))
+
+    def lanczos(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
+        previous, v, beta = carry
+        w = roots * apply(matrices, roots * v) - beta * previous
+        alpha = dot(v, w)
+        w -= alpha * v
+        beta = jnp.sqrt(dot(w, w))
+        return (v, finite(w / beta), beta), (alpha, beta)
+
+    start = random_signs(roots) / len(roots) ** 0.5
+    first, steps = (0 * start, start, 0 * start[0]), min(_LANCZOS_STEPS, len(roots))
+    alphas, betas = jax.lax.scan(lanczos, first, length=steps)[1]
+    below = jnp.eye(steps, k=-1, dtype=betas.dtype)[..., None] * betas
+    tridiagonal = finite(identity(steps, alphas) + below + below.swapaxes(0, 1))
+    lowest = jnp.linalg.eigvalsh(tridiagonal.T, symmetrize_input=False)[:, 0]
+    negligible = _ROUNDINGS * np.finfo(lowest.dtype).eps * abs(alphas).max(axis=0)
+    return jnp.where(lowest < -negligible, -_MARGIN * lowest, 0)
 
 
 @functools.singledispatch
@@ -138,8 +190,6 @@ def is_nonconvex(matrices: Matrices) -> Bool[Array, " m"]:
     """Whether each matrix has a negative eigenvalue that rounding cannot explain."""
     size = abs(diagonal(matrices))
     rounding = _ROUNDINGS * np.finfo(size.dtype).eps * size + np.finfo(size.dtype).tiny ** 0.5
-    if len(matrices) > UNROLL:
-        return nonconvexity(matrices, size + rounding) > 0
     return ~is_definite(matrices, rounding)
 
 
@@ -163,6 +213,8 @@ def _bisect_deficit(matrices: Matrices, size: Scalars, negligible: Scalars) -> S
 
 def is_definite(matrices: Matrices, shift: Scalars | Vectors) -> Bool[Array, " m"]:
     """Whether Gaussian elimination on each shifted matrix meets only positive pivots."""
+    if len(matrices) > UNROLL:
+        return _has_cholesky_factor(matrices, shift)
     definite, shifts = xp.ones(matrices.shape[2:], bool), xp.broadcast_to(shift, matrices.shape[1:])
     for j in range(len(matrices)):
         pivot = matrices[0, 0] + shifts[j]
@@ -170,3 +222,10 @@ def is_definite(matrices: Matrices, shift: Scalars | Vectors) -> Bool[Array, " m
         column = matrices[0, 1:]
         matrices = matrices[1:, 1:] - outer(column, column / pivot)
     return definite
+
+
+@kernel
+def _has_cholesky_factor(matrices: Matrices, shift: Scalars | Vectors) -> Bool[Array, " m"]:
+    shifts = jnp.broadcast_to(shift, matrices.shape[1:]).T[..., None]
+    stack = matrices.T + jnp.eye(len(matrices), dtype=matrices.dtype) * shifts
+    return jnp.isfinite(jnp.linalg.cholesky(stack, symmetrize_input=False)[..., -1, -1])

@@ -30,17 +30,18 @@ class Corrected(Operator):
     base: Vectors
     steps: Float[Array, "memory r m"]  # The latest is last, and zeros stand for none.
     changes: Float[Array, "memory r m"]
-    vectors: Float[Array, "q r m"]
+    vectors: Float[Array, "m q r"]  # as batched matrix products want them
     signs: Float[Array, "q m"]
 
     has_diagonal: ClassVar[bool] = True
 
     def times(self, v: Vectors) -> Vectors:
-        weights = self.signs * jnp.einsum("qrm,rm->qm", self.vectors, v)
-        return self.base * v + jnp.einsum("qrm,qm->rm", self.vectors, weights)
+        weights = self.signs.T * jnp.einsum("mqr,mr->mq", self.vectors, v.T)
+        return self.base * v + jnp.einsum("mq,mqr->mr", weights, self.vectors).T
 
     def cropped(self, count: int) -> Self:
-        return jax.tree.map(lambda array: array[..., :count], self)
+        cropped = jax.tree.map(lambda array: array[..., :count], self)
+        return dataclasses.replace(cropped, vectors=self.vectors[:count])
 
 
 class _LimitedMemory(HessianModel):
@@ -48,6 +49,7 @@ class _LimitedMemory(HessianModel):
 
     is_limited: ClassVar[bool] = True
     rank: ClassVar[int]  # of one correction
+    share: ClassVar[float]  # of the curvature along the latest step, which the diagonal is given
 
     def __check_init__(self) -> None:
         if self.memory < 1:
@@ -56,10 +58,6 @@ class _LimitedMemory(HessianModel):
     @abc.abstractmethod
     def is_usable(self, old: Corrected, s: Vectors, y: Vectors) -> Bool[Array, " m"]:
         """Whether each element is to remember a step."""
-
-    @abc.abstractmethod
-    def rescaled(self, base: Vectors, s: Vectors, y: Vectors) -> Vectors:
-        """The diagonal after a step."""
 
     @abc.abstractmethod
     def correction(self, base: Vectors, s: Vectors, y: Vectors, bs: Vectors) -> tuple[Array, Array]:
@@ -77,41 +75,39 @@ class _LimitedMemory(HessianModel):
             jnp.where(usable, jnp.concatenate([old[1:], new[None]]), old)
             for old, new in ((matrices.steps, s), (matrices.changes, y))
         )
-        base = self.rescaled(matrices.base, s, y)
+        metric = _metric(matrices.base)
+        base = self.share * metric * blocks.dot(y, s) / blocks.dot(s, metric * s)
         base = jnp.where(usable & jnp.isfinite(base) & (base > 0), base, matrices.base)
 
         def correct(j: Array, b: Corrected) -> Corrected:
             vectors, divisors = self.correction(base, steps[j], changes[j], b.times(steps[j]))
-            vectors = blocks.finite(vectors / jnp.sqrt(abs(divisors))[:, None])
+            vectors = blocks.finite(vectors / jnp.sqrt(abs(divisors))[:, None]).transpose(2, 0, 1)
             return dataclasses.replace(
                 b,
-                vectors=jax.lax.dynamic_update_slice_in_dim(b.vectors, vectors, self.rank * j, 0),
+                vectors=jax.lax.dynamic_update_slice_in_dim(b.vectors, vectors, self.rank * j, 1),
                 signs=jax.lax.dynamic_update_slice_in_dim(
                     b.signs, blocks.finite(jnp.sign(divisors)), self.rank * j, 0
                 ),
             )
 
         new = jax.lax.fori_loop(0, self.memory, correct, self._uncorrected(base, steps, changes))
-        diagonal = base + blocks.total(new.signs[:, None] * new.vectors**2)
+        diagonal = base + jnp.einsum("mq,mqr->mr", new.signs.T, new.vectors**2).T
         return dataclasses.replace(new, estimate=diagonal)
 
     def _uncorrected(self, base: Vectors, steps: Array, changes: Array) -> Corrected:
-        vectors = jnp.zeros((self.rank * self.memory, *base.shape), base.dtype)
-        return Corrected(base, jnp.zeros_like(base), base, steps, changes, vectors, vectors[:, 0])
+        (r, m), q = base.shape, self.rank * self.memory
+        vectors, signs = jnp.zeros((m, q, r), base.dtype), jnp.zeros((q, m), base.dtype)
+        return Corrected(base, jnp.zeros_like(base), base, steps, changes, vectors, signs)
 
 
 class LBFGS(_LimitedMemory):
     """BFGS from each element's last `memory` steps, starting from a rescaled diagonal."""
 
     rank: ClassVar[int] = 2
+    share: ClassVar[float] = 1.0
 
     def is_usable(self, old: Corrected, s: Vectors, y: Vectors) -> Bool[Array, " m"]:
         return _cosine(old.base, s, y) > _LEAST_COSINE
-
-    def rescaled(self, base: Vectors, s: Vectors, y: Vectors) -> Vectors:
-        return _metric(base) * jnp.sqrt(
-            blocks.dot(y, y / _metric(base)) / blocks.dot(s, s * _metric(base))
-        )
 
     def correction(self, base: Vectors, s: Vectors, y: Vectors, bs: Vectors) -> tuple[Array, Array]:
         return jnp.stack([y, bs]), jnp.stack([blocks.dot(y, s), -blocks.dot(bs, s)])
@@ -121,12 +117,10 @@ class LSR1(_LimitedMemory):
     """SR1 from each element's last `memory` steps. Its matrices may be indefinite."""
 
     rank: ClassVar[int] = 1
+    share: ClassVar[float] = 0.5  # With all of it, the first correction would divide by zero.
 
     def is_usable(self, old: Corrected, s: Vectors, y: Vectors) -> Bool[Array, " m"]:
         return abs(_cosine(old.base, s, y - old.times(s))) > _LEAST_COSINE
-
-    def rescaled(self, base: Vectors, s: Vectors, y: Vectors) -> Vectors:
-        return _metric(base) * blocks.dot(y, y / _metric(base)) / blocks.dot(y, s)
 
     def correction(self, base: Vectors, s: Vectors, y: Vectors, bs: Vectors) -> tuple[Array, Array]:
         r = y - bs

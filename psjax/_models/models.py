@@ -107,7 +107,10 @@ class SecantUpdate(HessianModel):
         unit = 1.0
         if elements._scaled:
             unit = blocks.norm(matrices) + jnp.sqrt(blocks.dot(y, y) / blocks.dot(s, s))
-        corrected = unit * jax.vmap(self.correct, -1, -1)(matrices / unit, s, y / unit)
+        # psjax's own formulas take a whole group as they stand, and large elements are faster so.
+        by_group = len(s) > blocks.UNROLL and not is_extension(self)
+        correct = self.correct if by_group else jax.vmap(self.correct, -1, -1)
+        corrected = unit * correct(matrices / unit, s, y / unit)
         return jnp.where(jnp.isfinite(blocks.norm(corrected)), corrected, matrices)
 
 

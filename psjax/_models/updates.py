@@ -78,7 +78,7 @@ def _has_curvature(s: Vector, y: Vector) -> Array:
 
 def _bfgs(b: Matrix, s: Vector, y: Vector) -> Matrix:
     # The update cannot raise the rank, so an element that seemed linear needs a fresh start.
-    fresh = jnp.eye(len(s), dtype=s.dtype) * blocks.dot(y, y) / blocks.dot(y, s)
+    fresh = blocks.identity(len(s), blocks.dot(y, y) / blocks.dot(y, s))
     b = jnp.where(blocks.dot(s, blocks.apply(b, s)) > 0, b, fresh)
     bs = blocks.apply(b, s)
     sbs = blocks.dot(s, bs)

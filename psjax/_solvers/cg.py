@@ -14,7 +14,7 @@ from .._kernels.flow import xp
 from .._kernels.store import kernel
 from .._structure.objective import Objective
 from .interface import Counts, Direction, Solver, Subproblem, longest_step
-from .preconditioners import Preconditioner
+from .preconditioners import Diagonal, Preconditioner
 
 # In exact arithmetic n iterations suffice. The report's Table 3 shows solves of several times n.
 _ITERATIONS_PER_VARIABLE = 20
@@ -23,6 +23,8 @@ _ITERATIONS_PER_VARIABLE = 20
 _MOST_READS, _ALWAYS_ALLOWED = 2 * 10**9, 500
 # This many take about a second.
 _SLOW_FROM_READS = 3e8
+# A problem is tiny if its element matrices have at most this many entries.
+_TINY = 64
 
 
 class ConjugateGradient(Solver):
@@ -102,11 +104,17 @@ def iterate_on_device(
     subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
 ) -> Krylov:
     """`iterate` as one compiled loop, for a preconditioner that needs no host."""
-    if not flow.is_direct():
+    if not flow.is_direct() or _is_tiny(subproblem, preconditioner):
         return _prepare_and_iterate(subproblem, preconditioner, krylov, limit)
     bare = dataclasses.replace(subproblem, context=None)
     loop = _slow_loop if xp.greater(limit, _SLOW_FROM_READS / _reads(subproblem)) else _loop
     return loop(bare, preconditioner, krylov, xp.float32(limit))
+
+
+def _is_tiny(subproblem: Subproblem, preconditioner: Preconditioner | None) -> bool:
+    """Then NumPy finishes a whole run's solves before XLA has compiled the loop."""
+    is_plain = preconditioner is None or type(preconditioner) is Diagonal
+    return is_plain and subproblem.context.sizes.stored <= _TINY
 
 
 def _prepare_and_iterate(

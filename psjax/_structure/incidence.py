@@ -163,9 +163,10 @@ class Incidence:
             return a
         rows, columns = matrix.shape[:2]
         by_node = a.reshape(columns, self.width, *a.shape[1:])
-        if blocks.unrolls(columns):
-            matrix = jnp.expand_dims(matrix, range(2, by_node.ndim))
-            mixed = blocks.add_up(matrix[:, j] * by_node[j] for j in range(columns))
+        if columns > blocks.UNROLL and matrix.shape[2] == 1:
+            mixed = xp.tensordot(matrix[..., 0], by_node, 1)
+        elif not flow.is_direct():
+            mixed = blocks.dot(jnp.expand_dims(matrix, range(2, by_node.ndim)), by_node, axis=1)
         else:
             mixed = xp.einsum("ijm,j...m->i...m", matrix, by_node)
         return mixed.reshape(rows * self.width, *mixed.shape[2:])

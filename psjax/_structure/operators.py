@@ -16,8 +16,6 @@ from .._kernels.store import kernel
 from .._system.memory import require_memory
 from .group import Functions
 
-# Lanczos steps that estimate the lowest eigenvalue, and the margin on it.
-_STEPS, _MARGIN = 12, 1.5
 # A matrix is formed from its products in batches of this many columns.
 _COLUMNS = 128
 
@@ -58,7 +56,7 @@ class Products(Operator):
     @staticmethod
     def at(functions: Functions, y: Vectors) -> "Products":
         """The curvature along a random direction estimates the mean of the diagonal."""
-        bare, signs = Products(0 * y, jnp.zeros_like(y), functions, y), _random_signs(y)
+        bare, signs = Products(0 * y, jnp.zeros_like(y), functions, y), blocks.random_signs(y)
         mean = abs(blocks.dot(signs, bare.times(signs))) / len(y)
         return dataclasses.replace(bare, estimate=jax.lax.stop_gradient(mean + bare.shift))
 
@@ -95,10 +93,6 @@ def _dense(operator: Operator) -> Matrices:
     return jax.lax.map(column, jnp.arange(len(operator)), batch_size=_COLUMNS)
 
 
-def _random_signs(like: Vectors) -> Vectors:
-    return jnp.sign(blocks.pseudo_random(like.ravel())).reshape(like.shape)
-
-
 @blocks.apply.register(Operator)
 @kernel
 def _apply(operator: Operator, v: Vectors) -> Vectors:
@@ -131,23 +125,4 @@ def _is_nonconvex(operator: Operator) -> Bool[Array, " m"]:
     return xp.ones(operator.shift.shape[1:], bool)
 
 
-@blocks.nonconvexity.register(Operator)
-@kernel
-def _nonconvexity(operator: Operator, weights: Vectors) -> Scalars:
-    """An estimate, from a few steps of Lanczos's method in each element."""
-    roots = blocks.finite(1 / jnp.sqrt(weights))
-
-    def lanczos(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
-        previous, v, beta = carry
-        w = roots * _apply(operator, roots * v) - beta * previous
-        alpha = blocks.dot(v, w)
-        w -= alpha * v
-        beta = jnp.sqrt(blocks.dot(w, w))
-        return (v, blocks.finite(w / beta), beta), (alpha, beta)
-
-    start = _random_signs(roots) / len(roots) ** 0.5
-    first, steps = (0 * start, start, 0 * start[0]), min(_STEPS, len(roots))
-    alphas, betas = jax.lax.scan(lanczos, first, length=steps)[1]
-    below = jnp.eye(steps, k=-1, dtype=betas.dtype)[..., None] * betas
-    tridiagonal = blocks.identity(steps, alphas) + below + below.swapaxes(0, 1)
-    return _MARGIN * blocks.nonconvexity(blocks.finite(tridiagonal), jnp.ones_like(alphas))
+blocks.nonconvexity.register(Operator, blocks.estimated_nonconvexity)

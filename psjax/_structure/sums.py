@@ -197,7 +197,7 @@ def _diagonal(chain: Chain, inner: Sequence[Inner]) -> Float[Array, "K 1"]:
     parts = [each.weights * u.expand_diagonal(each.matrices) for u, each in pairs]
     diagonal = assemble(incidences, parts, chain.size + chain.sums)
     curvatures, sweeps = diagonal[chain.size :], min(chain.sums, _SWEEPS)
-    roots = jnp.sqrt(abs(curvatures)) * jnp.sign(blocks.pseudo_random(curvatures))
+    roots = jnp.sqrt(abs(curvatures)) * blocks.random_signs(curvatures)
     roots *= np.arange(chain.sums) % sweeps == np.arange(sweeps)[:, None]
 
     def pulled_back(seed: Array) -> Vector:
