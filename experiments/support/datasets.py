@@ -26,7 +26,7 @@ from .applications import Instance, pixel_of
 
 def _group(
     residual: Callable[..., Array],
-    indices: np.ndarray,
+    indices: np.ndarray | dict[str, np.ndarray],
     params: PyTree,
     scalar: bool,
     loss: Callable[[Array], Array] | None = None,

@@ -84,16 +84,22 @@ def _find_groups(function: Function, work: jaxprs.Work) -> tuple[list[Found], li
     graph, top = interpret(flat, budget)
     terms, slopes, constant = split_sum(graph, top)
     readings, unread = _worthwhile(list(read_terms(graph, terms)))
-    plain = [each for each in readings if not len(sums_in(each, graph.size))]
-    groups: list[Found] = [group for reading in plain for group in make_groups(reading)]
-    if slopes.any() or constant or not (readings or unread):
+    readers = [each for each in readings if len(sums_in(each, graph.size))]
+    readings = [each for each in readings if not len(sums_in(each, graph.size))]
+    sums: list[Found] = []
+    try:
+        sums += [_few_groups(with_sums(graph, readers))] if readers else []
+    except Unsplittable as reason:  # With their sums written out, the terms may still be elements.
+        found: list[Reading | Unread] = [*readings, *unread]
+        for each in read_terms(graph, Terms.joined([each.terms for each in readers]), np.inf):
+            is_element = isinstance(each, Reading) and not len(sums_in(each, graph.size))
+            found.append(each if is_element else Unread(each.terms, reason))
+        readings, unread = _worthwhile(found)
+    groups: list[Found] = [group for reading in readings for group in make_groups(reading)]
+    if slopes.any() or constant or not (groups or sums or unread):
         indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
         groups.append(linear_elements(indices, slopes[indices], constant))
-    if readers := [each for each in readings if len(sums_in(each, graph.size))]:
-        try:
-            groups.append(_few_groups(with_sums(graph, readers)))
-        except Unsplittable as reason:
-            unread += [Unread(each.terms, reason) for each in readers]
+    groups += sums
     if unread:
         left = Terms.joined([each.terms for each in unread])
         variables = graph.variables_under(left.slots)

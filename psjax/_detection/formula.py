@@ -83,8 +83,8 @@ class _Unlike(Exception):
         self.classes = classes
 
 
-def read_terms(graph: Expression, terms: Terms) -> Iterator[Reading | Unread]:
-    pending = [(terms, LONG)] if len(terms.slots) else []
+def read_terms(graph: Expression, terms: Terms, long: float = LONG) -> Iterator[Reading | Unread]:
+    pending = [(terms, long)] if len(terms.slots) else []
     while pending:
         batch, long = pending.pop()
         reader = _Reader(graph, long)
@@ -99,7 +99,7 @@ def read_terms(graph: Expression, terms: Terms) -> Iterator[Reading | Unread]:
             classes = np.unique(unlike.classes)[::-1]
             pending += [(batch.take(unlike.classes == c), long) for c in classes]
         except Unsplittable as reason:
-            if isinstance(reason, TooLarge) and long > WIDE:
+            if isinstance(reason, TooLarge) and long == LONG:
                 pending.append((batch, WIDE))
             else:
                 yield Unread(batch, reason)
@@ -126,7 +126,7 @@ def _require_alike(classes: np.ndarray) -> None:
 
 
 class _Reader:
-    def __init__(self, graph: Expression, long: int) -> None:
+    def __init__(self, graph: Expression, long: float) -> None:
         self.graph, self._long = graph, long
         self.steps: list[Combine | Apply] = []
         self.forms: list[Form] = []

@@ -10,8 +10,9 @@ from .graph import Constants, Expression, Slots, TooLarge
 from .groups import FoundGroup, linear_elements, make_groups
 from .terms import Terms
 
-# Each sum adds two rows to a factorization, and a solve to its search for negative curvature.
-_MOST_SUMS = 4096
+# The term is of low rank if there are at most this many sums, or this many variables for each. Each
+# sum adds two rows to a factorization, and a solve to its search for negative curvature.
+_FEW_SUMS, _VARIABLES_PER_SUM, _MOST_SUMS = 64, 16, 4096
 
 
 class FoundSums(NamedTuple):
@@ -39,9 +40,10 @@ def with_sums(graph: Expression, readers: list[Reading]) -> FoundSums:
     """The terms that read sums, and all that is added to those."""
     size, parts, constants = graph.size, list[Reading | Terms](readers), {}
     pending = np.unique(np.concatenate([sums_in(each, size) for each in readers]))
+    most = np.clip(size // _VARIABLES_PER_SUM, _FEW_SUMS, _MOST_SUMS)
     while len(pending):
-        if len(pending) + len(constants) > _MOST_SUMS:
-            raise TooLarge(f"nonlinear functions of more than {_MOST_SUMS:,} long sums")
+        if (count := len(pending) + len(constants)) > most:
+            raise TooLarge(f"nonlinear functions of {count:,} long sums")
         *_, (_, which, _) = graph.by_node(pending)  # No sum that is left can read the latest.
         slots = pending[which]
         terms, linear, offsets = _summands(graph, slots)

@@ -140,8 +140,8 @@ class Metric(NamedTuple):
     def blank(incidence: Incidence, matrices: Matrices, gradients: Vectors) -> "Metric":
         is_small = 1 < len(gradients) <= blocks.UNROLL and not isinstance(matrices, Operator)
         looks = incidence.transform is None and is_small
-        unknown = xp.zeros((len(gradients),) * 2, gradients.dtype)
-        return Metric(xp.zeros_like(gradients), unknown if looks else None)
+        unknown = xp.zeros((len(gradients),) * 2, gradients.dtype) if looks else None
+        return Metric(xp.zeros_like(gradients), unknown)
 
     @property
     def leaves_nothing_free(self) -> Bool[Array, ""]:

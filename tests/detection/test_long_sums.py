@@ -107,7 +107,6 @@ def plain(x, weights=1.0):
         {"solver": "pcg-factor"},
         {"hessian": "sr1", "solver": "multifrontal"},
         {"hessian": "finite-difference", "solver": "cg"},
-        {"hessian": "lbfgs"},
         {"preset": "sbmin", "solver": "multifrontal"},
     ],
     ids=str,

@@ -126,6 +126,26 @@ def test_format_1_with_a_factor_goes_on_to_the_minimizer(tmp_path):
     assert_allclose(resumed.x, whole.x, atol=1e-6)
 
 
+def test_format_1_of_a_function_that_is_now_split_otherwise_goes_on(tmp_path):
+    def run(weight, **options):
+        def f(x):
+            return weight * ((x[1:] - x[:-1] ** 2) ** 2).sum() + ((x - 1) ** 2).sum()
+
+        start = np.full(5, -1.0)
+        problem = psjax.Problem.from_function(f, start)
+        return psjax.minimize(problem, start, checkpoint=path, **options)
+
+    path = shutil.copy(SAMPLES / "checkpoint-1-detected.npz", tmp_path)
+    with np.load(path) as archive:
+        x, rows = archive["state.point.x"], archive["history"]
+    with pytest.raises(ValueError, match="another problem"):
+        run(99)
+    assert_array_equal(run(100, max_iterations=0).x, x)
+    resumed = run(100)
+    assert resumed.success and np.allclose(resumed.x, 1)
+    assert_array_equal(resumed.history.fun[:7], rows["fun"])
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_format_2_opens_and_keeps_its_names(tmp_path, method):
     path = shutil.copy(SAMPLES / f"checkpoint-2-{method}.npz", tmp_path)

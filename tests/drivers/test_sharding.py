@@ -41,6 +41,19 @@ if processes == 1:
     text = solve.lower(sharded, case.x0).compile().as_text()
     traffic = re.findall(r" (all-[a-z-]+|collective-permute)\\(", text)
     assert set(traffic) == {"all-reduce"}
+
+    def f(x):
+        sums = jax.nn.logsumexp(x["u"], axis=0)
+        return sums[0] * sums[1] + ((x["u"] - np.arange(140).reshape(70, 2) / 99) ** 2).sum()
+
+    x = {"u": np.cos(np.arange(140.0)).reshape(70, 2)}
+    log = jax.numpy.log
+    spread = psjax.ElementGroup(lambda y: y["u"] @ y["u"], {"u": np.arange(70)}, outer=log)
+    for whole, g in (
+        (psjax.Problem.from_function(f, x), f),
+        (psjax.Problem([spread], {"u": (70, 2)}), lambda x: log((x["u"] ** 2).sum())),
+    ):
+        assert np.allclose(whole.shard(mesh).value_and_grad(x)[1]["u"], jax.grad(g)(x)["u"])
 print("done")
 """
 
