@@ -3,9 +3,16 @@ import logging
 import os
 import signal
 import sys
+from importlib.metadata import version
 
 # The workers share the cores, so BLAS threads must not spin while idle.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# Nearly all of the tests' time is XLA's, which compiles three times as fast without optimizing. The
+# flag chooses a code generator that later versions no longer have, and that is quicker in this mode.
+# Set the variable to 0 to test with the usual compiler.
+if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1":
+    flags = ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

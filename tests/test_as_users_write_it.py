@@ -34,7 +34,7 @@ def steering(u):
 def recurrence_in_python(p):
     v, total = 1.0, 0.0
     for t in range(40):
-        v = jnp.tanh(p[t % 12] * v) + RETURNS[t]
+        v = jnp.tanh(p[t % 14] * v) + RETURNS[t]
         total += (v - 1) ** 2
     return total + 9 * p @ p
 
@@ -48,7 +48,7 @@ def regression(w):
     [
         (volatility, [0.1, 0.1, 0.7]),
         (steering, np.zeros(100)),
-        (recurrence_in_python, np.zeros(12)),
+        (recurrence_in_python, np.zeros(14)),
         (regression, np.zeros(40)),
     ],
 )

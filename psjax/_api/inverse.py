@@ -75,8 +75,9 @@ class InverseHessian(LinearOperator):
         if len(flat := np.flatnonzero(free & ~(diagonal > 0))):
             raise np.linalg.LinAlgError(
                 f"the Hessian has no inverse that is positive definite: its diagonal is "
-                f"{diagonal[flat[0]]} for {self._variables.label(int(flat[0]))}. If f does not "
-                "depend on that variable, hold it with Problem(..., fixed=mask)."
+                f"{diagonal[flat[0]]} for variable {flat[0]}, which is "
+                f"{self._variables.label(int(flat[0]))}. If f does not depend on it, "
+                "hold it with Problem(..., fixed=mask)."
             )
         border = max(rows.max(initial=0) + 1 - size, 0)
         symbolic = _ldl.analyse(int(size), rows, columns, keep=free, border=int(border))

@@ -106,7 +106,7 @@ class Variables:
         return _described(self._numbered, [(name, shape) for _, name, shape in self.unknowns])
 
     def __reduce__(self) -> tuple:
-        fields = self.structure, self.shapes, tuple(map(unwrapped, self.constants))
+        fields = self._numbered, self.shapes, tuple(map(unwrapped, self.constants))
         return _unpickled, (cloudpickle.dumps(fields),)  # A module may hold a lambda.
 
     def label(self, index: int) -> str:
@@ -273,5 +273,5 @@ def _described(tree: PyTree, arrays: list[tuple[str, Shape]]) -> str:
 
 
 def _unpickled(data: bytes) -> Variables:
-    structure, shapes, constants = cloudpickle.loads(data)
-    return Variables(structure, shapes, tuple(map(hashable, constants)))
+    numbered, shapes, constants = cloudpickle.loads(data)
+    return Variables(jax.tree.structure(numbered), shapes, tuple(map(hashable, constants)))

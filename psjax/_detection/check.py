@@ -43,10 +43,9 @@ def check(objective: Objective, traced: ClosedJaxpr, start: np.ndarray) -> None:
     def compare(x: Any) -> tuple[Any, Any, np.ndarray]:
         (value, gradient), point = f(x), padded.as_written(padded.pad(x))
         found = point.gradient[: len(x)]
-        terms = sum(abs(values).sum() for values in point.values) + abs(x * found).sum()
+        terms = sum(abs(values).sum() for values in point.values) + np.nansum(abs(x * found))
         sizes = (
-            np.fmax.reduce(np.abs(np.asarray(g)), None, initial=0)
-            for g in (gradient, *point.gradients)
+            np.abs(g).max(initial=0, where=np.isfinite(g)) for g in (gradient, *point.gradients)
         )
         known = np.isfinite(gradient) & np.isfinite(value)
         error = np.where(known, abs(found - gradient), 0).max()

@@ -26,8 +26,6 @@ UNROLL = 16
 # The search for an element's most negative eigenvalue covers this many octaves below the norm of
 # the element, in this many bisections: the answer is at most 2^(1/4) too large.
 _OCTAVES, _BISECTIONS = 16, 6
-# For a large element it is estimated by this many Lanczos steps, and raised by this margin.
-_LANCZOS_STEPS, _MARGIN = 12, 1.5
 # With this many elements a loop over the rows is the fastest batched product on a CPU: XLA's own
 # first moves the element axis to the front, and takes five times as long.
 _WIDE, _ROWS_A_TURN = 8, 8
@@ -144,10 +142,8 @@ def norm(matrices: Matrices) -> Scalars:
 def nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
     """The least multiple of diag(weights) that makes each matrix semidefinite, or a little more.
 
-    It is 0 where a negative eigenvalue is at rounding level. For large elements it is an estimate.
+    It is 0 where a negative eigenvalue is at rounding level.
     """
-    if len(matrices) > UNROLL:
-        return estimated_nonconvexity(matrices, weights)
     roots = finite(1 / xp.sqrt(weights))
     matrices = matrices * roots * roots[:, None]
     size = norm(matrices)
@@ -157,32 +153,15 @@ def nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
     elif len(matrices) == 2:
         a, b, c = matrices[0, 0], matrices[0, 1], matrices[1, 1]
         deficit = xp.sqrt(((a - c) / 2) ** 2 + b**2) - (a + c) / 2
-    else:
+    elif len(matrices) <= UNROLL:
         deficit = _bisect_deficit(matrices, size, negligible)
+    else:  # Cholesky's method takes a seventh of the time of the eigenvalues.
+        deficit = flow.cond(
+            is_definite(matrices, negligible + (size == 0)).all(),
+            lambda: 0 * size,
+            lambda: -xp.linalg.eigvalsh(xp.moveaxis(matrices, -1, 0))[:, 0],
+        )
     return xp.where(deficit > negligible, deficit, 0)
-
-
-@kernel
-def estimated_nonconvexity(matrices: Matrices, weights: Vectors) -> Scalars:
-    """From the small matrices that a few steps of Lanczos's method leave."""
-    roots = finite(1 / jnp.sqrt(weights))
-
-    def lanczos(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
-        previous, v, beta = carry
-        w = roots * apply(matrices, roots * v) - beta * previous
-        alpha = dot(v, w)
-        w -= alpha * v
-        beta = jnp.sqrt(dot(w, w))
-        return (v, finite(w / beta), beta), (alpha, beta)
-
-    start = random_signs(roots) / len(roots) ** 0.5
-    first, steps = (0 * start, start, 0 * start[0]), min(_LANCZOS_STEPS, len(roots))
-    alphas, betas = jax.lax.scan(lanczos, first, length=steps)[1]
-    below = jnp.eye(steps, k=-1, dtype=betas.dtype)[..., None] * betas
-    tridiagonal = finite(identity(steps, alphas) + below + below.swapaxes(0, 1))
-    lowest = jnp.linalg.eigvalsh(tridiagonal.T, symmetrize_input=False)[:, 0]
-    negligible = _ROUNDINGS * np.finfo(lowest.dtype).eps * abs(alphas).max(axis=0)
-    return jnp.where(lowest < -negligible, -_MARGIN * lowest, 0)
 
 
 @functools.singledispatch

@@ -65,9 +65,8 @@ class _LimitedMemory(HessianModel):
 
     def init(self, elements: Elements, scale: Scalars) -> Any:
         base = blocks.finite(scale + jnp.zeros_like(elements.gradients))
-        live = elements._functions.live
         none = jnp.zeros((self.memory, *base.shape), base.dtype)
-        return self._uncorrected(base if live is None else base * live, none, none)
+        return self._uncorrected(base, none, none)
 
     def update(self, matrices: Any, elements: Elements, s: Vectors, y: Vectors) -> Any:
         usable = self.is_usable(matrices, s, y)

@@ -231,7 +231,7 @@ def _of_group(model: HessianModel, new: Elements, known: _Step | Vectors | None)
     if isinstance(known, _Step):
         matrices = model.update(known.matrices, new, known.s, new.gradients - known.gradients)
     elif known is not None and model.is_limited:
-        matrices = model.init(new, known)
+        matrices = model.init(new, known if functions.live is None else known * functions.live)
     elif known is not None and type(model).init is HessianModel.init:
         matrices = blocks.identity(len(known), known)
     else:

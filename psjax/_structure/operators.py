@@ -16,6 +16,8 @@ from .._kernels.store import kernel
 from .._system.memory import require_memory
 from .group import Functions
 
+# Lanczos steps that estimate the lowest eigenvalue, and the margin on it.
+_STEPS, _MARGIN = 12, 1.5
 # A matrix is formed from its products in batches of this many columns.
 _COLUMNS = 128
 
@@ -125,4 +127,25 @@ def _is_nonconvex(operator: Operator) -> Bool[Array, " m"]:
     return xp.ones(operator.shift.shape[1:], bool)
 
 
-blocks.nonconvexity.register(Operator, blocks.estimated_nonconvexity)
+@blocks.nonconvexity.register(Operator)
+@kernel
+def _nonconvexity(operator: Operator, weights: Vectors) -> Scalars:
+    """An estimate, from the small matrices that a few steps of Lanczos's method leave."""
+    roots = blocks.finite(1 / jnp.sqrt(weights))
+
+    def lanczos(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
+        previous, v, beta = carry
+        w = roots * _apply(operator, roots * v) - beta * previous
+        alpha = blocks.dot(v, w)
+        w -= alpha * v
+        beta = jnp.sqrt(blocks.dot(w, w))
+        return (v, blocks.finite(w / beta), beta), (alpha, beta)
+
+    start = blocks.random_signs(roots) / len(roots) ** 0.5
+    first, steps = (0 * start, start, 0 * start[0]), min(_STEPS, len(roots))
+    alphas, betas = jax.lax.scan(lanczos, first, length=steps)[1]
+    below = jnp.eye(steps, k=-1, dtype=betas.dtype)[..., None] * betas
+    tridiagonal = blocks.finite(blocks.identity(steps, alphas) + below + below.swapaxes(0, 1))
+    lowest = jnp.linalg.eigvalsh(tridiagonal.T, symmetrize_input=False)[:, 0]
+    negligible = jnp.finfo(lowest.dtype).eps ** 0.75 * abs(alphas).max(axis=0)
+    return jnp.where(lowest < -negligible, -_MARGIN * lowest, 0)

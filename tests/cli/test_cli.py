@@ -178,9 +178,14 @@ def test_a_file_with_named_variables(psjax, tmp_path):
         "x0, lower = {'file': [0.0, 0.0], 'b': 1}, {'b': 0.5}\n"
         "f = lambda x: ((x['file'] - 2) ** 2).sum() + x['b'] ** 2\n"
     )
-    assert psjax("solve named.py --save x.npz")[0] == 0
+    assert psjax(*["solve", "named.py", "--save", "x.npz"])[0] == 0
     with np.load(tmp_path / "x.npz") as saved:
         assert np.allclose(saved["file"], 2) and saved["b"] == 0.5
-    assert psjax("compare named.py --hessian exact --solver pcg --peer l-bfgs-b")[0] == 0
+    assert (
+        psjax(
+            *["compare", "named.py", "--hessian", "exact", "--solver", "pcg", "--peer", "l-bfgs-b"]
+        )[0]
+        == 0
+    )
     found = rows(tmp_path / "psjax-results" / "named.csv")
     assert [float(row["fun"]) for row in found] == pytest.approx([0.25, 0.25])
