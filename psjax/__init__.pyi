@@ -38,6 +38,7 @@ from ._solvers.interface import Counts as Counts
 from ._solvers.interface import Direction as Direction
 from ._solvers.interface import Solver as Solver
 from ._solvers.interface import Subproblem as Subproblem
+from ._solvers.multilevel import Multilevel as Multilevel
 from ._solvers.preconditioners import Diagonal as Diagonal
 from ._solvers.preconditioners import Preconditioner as Preconditioner
 from ._structure.partitioned import PartitionedHessian as PartitionedHessian

@@ -56,11 +56,13 @@ install_psjax() {
         echo "Installing psjax${extra:+ and its $extra tools}; the first time takes a while" >&2
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
             --editable "$root${extra:+[$extra]}" >&2 || fail "pip could not install psjax."
-        # Compile the factorization's kernels now, and not in the middle of a comparison.
+        # Compile Numba's kernels now, and not in the middle of a comparison.
         "$venv/bin/python" -c 'import psjax, scipy.sparse
 cycle = scipy.sparse.csr_array([[0.0, 1, 0, 1], [1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]])
 for shift in (3, 1):  # definite, and then in need of pivoting
-    psjax.ldl(cycle, shift=shift).solve([1.0] * 4)'
+    psjax.ldl(cycle, shift=shift).solve([1.0] * 4)
+case = psjax.problems.load("torsion", 200**2)  # the loops of a large problem, and multigrid
+psjax.minimize(case.problem, case.x0, max_iterations=1)'
         echo "$wanted" | tee "$stamp" >"$venv/.psjax-installed"
     fi
 }

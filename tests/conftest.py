@@ -8,7 +8,7 @@ from importlib.metadata import version
 # The workers share the cores, so BLAS threads must not spin while idle.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 # Nearly all of the tests' time is XLA's, which compiles three times as fast without optimizing. The
-# flag chooses a code generator that later versions no longer have, and that is quicker in this mode.
+# flag chooses a code generator that is quicker in this mode, and that later versions do not have.
 # Set the variable to 0 to test with the usual compiler.
 if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1":
     flags = ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")

@@ -31,7 +31,7 @@ METHODS = [
     (hessian, solver)
     for hessian in ("exact", "bfgs", "sr1")
     for solver in ("cg", "pcg", "multifrontal")
-] + [("exact", "auto")]
+] + [("exact", "auto"), ("exact", "pcg-multilevel")]
 
 evaluated = []
 

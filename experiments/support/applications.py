@@ -155,8 +155,76 @@ def cameras(count: int = 12, points: int = 3000) -> Instance:
     return Problem([views], len(truth)), truth + 1e-3 * rng.normal(size=len(truth))
 
 
+def _stretch(span: Array, length: Array, stiffness: Array) -> Array:
+    return stiffness / 2 * (jnp.linalg.norm(span) - length) ** 2
+
+
+def cloth(side: int = 80) -> Instance:
+    """A square of stiff springs, along edges and diagonals, sags from its corners onto a floor."""
+    rest = np.c_[np.indices((side, side)).reshape(2, -1).T / (side - 1), np.zeros(side**2)]
+    cells = np.lib.stride_tricks.sliding_window_view(np.arange(side**2).reshape(side, side), (2, 2))
+    edges = np.unique(
+        cells.reshape(-1, 4)[:, np.transpose(np.triu_indices(4, 1))].reshape(-1, 2), axis=0
+    )
+    lengths = np.linalg.norm(np.diff(rest[edges], axis=1)[:, 0], axis=1)
+    groups = [
+        ElementGroup(_stretch, edges, params=lengths, args=30.0, transform=[[-1, 1]]),
+        ElementGroup(_weight, np.arange(side**2)[:, None], args=1 / side**2),
+    ]
+    corners = np.isin(rest[:, :2], (0, 1)).all(axis=1, keepdims=True)
+    return Problem(groups, rest.shape, [None, None, -0.15], fixed=corners), rest
+
+
+def _deviance(y: Array, row: tuple[Array, Array]) -> Array:
+    features, count = row
+    rate = y[0] + features @ y[1:]
+    return jnp.exp(rate) - count * rate
+
+
+def _drift(y: Array) -> Array:
+    return 200 * y[0] ** 2
+
+
+def regression(steps: int = 100_000, shared: int = 4) -> Instance:
+    """Poisson counts whose log rate is a random walk plus a few shared coefficients' effect."""
+    rng, times = np.random.default_rng(0), np.arange(steps)
+    features = rng.normal(size=(steps, shared))
+    counts = rng.poisson(np.exp(1 + np.sin(times / 300) + features @ rng.normal(0, 0.3, shared)))
+    reads = np.c_[times, np.broadcast_to(steps + np.arange(shared), (steps, shared))]
+    groups = [
+        ElementGroup(_deviance, reads, params=(features, 1.0 * counts)),
+        ElementGroup(_drift, np.c_[times[:-1], times[1:]], transform=[[-1, 1]]),
+    ]
+    return Problem(groups, steps + shared), np.zeros(steps + shared)
+
+
+def _conduction(y: Array, conductance: Array) -> Array:
+    return conductance / 2 * y[0] ** 2
+
+
+def rough(side: int = 46, dimensions: int = 3) -> Instance:
+    """A load and an obstacle. The coefficient jumps by 10⁴ between blocks, 8 to a side."""
+    nodes, h = np.arange(side**dimensions).reshape((side,) * dimensions), 1 / (side - 1)
+    places = np.indices(nodes.shape).reshape(dimensions, -1)
+    blocks = np.where(np.random.default_rng(0).random((8,) * dimensions) < 0.3, 1e4, 1.0)
+    coefficients = blocks[tuple(places * 8 // side)]
+    windows = (
+        np.lib.stride_tricks.sliding_window_view(nodes, 2, axis) for axis in range(dimensions)
+    )
+    edges = np.concatenate([each.reshape(-1, 2) for each in windows])
+    conductances = h ** (dimensions - 2) * coefficients[edges].min(axis=1)
+    groups = [
+        ElementGroup(_conduction, edges, params=conductances, transform=[[1, -1]]),
+        ElementGroup(lambda y: 30 * h**dimensions * y[0], nodes.reshape(-1, 1)),
+    ]
+    rim = ((places == 0) | (places == side - 1)).any(axis=0)
+    floor = -0.05 - ((places * h - 0.5) ** 2).sum(axis=0)
+    return Problem(groups, nodes.size, floor, fixed=rim), np.zeros(nodes.size)
+
+
 APPLICATIONS = {
-    each.__name__: each for each in (beam, block, denoising, allen_cahn, bratu, cameras)
+    each.__name__: each
+    for each in (beam, block, denoising, allen_cahn, bratu, cloth, regression, rough, cameras)
 }
 
 

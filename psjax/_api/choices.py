@@ -25,6 +25,7 @@ from .._solvers.cg import ConjugateGradient
 from .._solvers.compiled import Compiled
 from .._solvers.direct import ModifiedFactor, Multifrontal
 from .._solvers.interface import Solver
+from .._solvers.multilevel import Multilevel
 from .._solvers.preconditioners import Diagonal
 from .._structure.group import Group
 from .._structure.objective import Objective
@@ -51,6 +52,7 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
     "pcg": lambda: ConjugateGradient(Diagonal()),
     "multifrontal": Multifrontal,
     "pcg-band": lambda: ConjugateGradient(Band()),
+    "pcg-multilevel": lambda: ConjugateGradient(Multilevel()),
     "pcg-factor": lambda: ConjugateGradient(ModifiedFactor()),
 }
 PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}

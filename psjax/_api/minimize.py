@@ -83,8 +83,8 @@ def minimize(
             `HessianModel`; or a list with one for each group, or a dict by group name, in which the
             others are `"auto"`. That is exact, except where a Gauss-Newton matrix serves an element
             better.
-        solver: `"auto"`, `"cg"`, `"pcg"`, `"multifrontal"`, `"pcg-band"`, `"pcg-factor"` or a
-            `Solver`.
+        solver: `"auto"`, `"cg"`, `"pcg"`, `"multifrontal"`, `"pcg-multilevel"`, `"pcg-band"`,
+            `"pcg-factor"` or a `Solver`.
         preset: None for the best method that we know, `"sbmin"` for the 1988 report's, or a
             `TrustRegion` for the report's with other constants.
         gtol: If given, the run has converged when the 2-norm of the projected gradient is at most

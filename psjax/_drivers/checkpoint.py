@@ -161,13 +161,10 @@ class Checkpoint:
             return leaf if old is None else _padded(old, leaf)[()]
 
         state = jax.tree.map_with_path(saved_or_fresh, fresh)
-        if "factored.entries" in saved.arrays:
-            entries, free, shift = (saved.arrays[f"factored.{name}"] for name in System._fields)
-            live, zeros = _live_entries(objective, workspace), np.zeros(fresh.point.x.shape)
-            values = np.zeros(len(live))
-            values[live] = entries
-            system = System(values, _padded(free, zeros), _padded(shift, zeros))
-            workspace.call(lambda workspace: workspace.factor(system, pivoting=False), None)
+        if system := _saved_system(saved, "factored", objective, workspace):
+            workspace.factor(system, pivoting=False)
+        if system := _saved_system(saved, "coarsened", objective, workspace):
+            workspace.cycle(system)
         # With other tolerances, whether to stop is judged anew.
         if any(saved.header.get(name) != self._header[name] for name in ("gtol", "ftol")):
             state = state._replace(status=fresh.status, control=fresh.control)
@@ -180,11 +177,13 @@ class Checkpoint:
     ) -> None:
         arrays = {"header": np.array(json.dumps(self._header)), "history": history}
         arrays |= _named(state, objective)
-        # The latest factor may be needed again, as a preconditioner.
-        if workspace.system and workspace.latest and workspace.latest.is_cholesky:
-            (entries, free, shift), n = workspace.system, objective.sizes.variables
-            system = System(entries[_live_entries(objective, workspace)], free[:n], shift[:n])
-            arrays |= {f"factored.{name}": array for name, array in system._asdict().items()}
+        # The latest factor and multigrid's hierarchy may be needed again, as preconditioners.
+        factored = workspace.latest and workspace.latest.is_cholesky and workspace.system
+        for prefix, system in {"factored": factored, "coarsened": workspace.coarsened}.items():
+            if system and not objective.sizes.has_border:
+                (entries, free, shift), n = system, objective.sizes.variables
+                kept = System(entries[_live_entries(objective, workspace)], free[:n], shift[:n])
+                arrays |= {f"{prefix}.{name}": array for name, array in kept._asdict().items()}
         with replacing(self.path) as file:
             np.savez(file, allow_pickle=False, **arrays)
         self._saved_at = time.monotonic()
@@ -288,6 +287,18 @@ def _padded(array: np.ndarray, filler: ArrayLike) -> np.ndarray:
     padded = np.array(filler, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
+
+
+def _saved_system(
+    saved: Saved, prefix: str, objective: Objective, workspace: Workspace
+) -> System | None:
+    if f"{prefix}.entries" not in saved.arrays:
+        return None
+    entries, free, shift = (saved.arrays[f"{prefix}.{name}"] for name in System._fields)
+    live, zeros = _live_entries(objective, workspace), np.zeros(workspace.pattern.movable.shape)
+    values = np.zeros(len(live))
+    values[live] = entries
+    return System(values, _padded(free, zeros), _padded(shift, zeros))
 
 
 def _live_entries(objective: Objective, workspace: Workspace) -> np.ndarray:

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._iteration.strategy import Model
+from .._iteration.units import readers
 from .._kernels.blocks import Scalar, Vector, finite
 from .._kernels.pytrees import Packed
 from .._solvers.interface import Context, IfIndefinite, Solver
 from .._solvers.workspace import Pattern, Remote
 from .._structure.hessian import Hessian
-from .._structure.incidence import assemble
 from .._structure.objective import Objective
 
 # The linear system is solved to the relative residual ε^⅔. If ε^¼ is left, it was singular.
@@ -65,7 +65,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
         jnp.zeros_like(y) if d is None else d for y, d in zip(solution[1:], changes, strict=True)
     )
 
-    free = ~at_lower & ~at_upper & _is_used(objective, x.dtype)
+    free = ~at_lower & ~at_upper & (readers(objective, x.dtype) > 0)
     matrices = objective.element_hessians(x)
     hessian = objective.hessian(map(finite, matrices))
     workspace = Remote(Pattern.of(objective))
@@ -76,11 +76,6 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
     trust = jnp.where(success, 1, jnp.nan).astype(x.dtype)
     return solution, Solution(trust * (held + response), trust * d_fun, trust * d_gradient)
-
-
-def _is_used(objective: Objective, dtype: jnp.dtype) -> Bool[Array, " n"]:
-    ones = [jnp.ones((u.elemental, u.count), dtype) for u in objective.incidences]
-    return assemble(objective.incidences, ones, len(objective.lower)) > 0
 
 
 def _solve(

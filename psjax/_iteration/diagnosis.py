@@ -1,6 +1,6 @@
 """After a run has stalled: whether one element is to blame, and in what way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def diagnose(objective: Objective, point: Point, start: Vector) -> Fault | None:
     """Only a direct run may ask."""
     x = point.x
     sizes = np.maximum(abs(x), abs(x - objective.project(start)))
-    step = (
+    step: Any = (
         -np.sign(point.gradient) * objective.movable * np.where(sizes > 0, sizes, sizes.max() or 1)
     )
     samples = [objective.evaluate(objective.move(x, share * step)) for share in _SHARES]

@@ -20,7 +20,6 @@ from .._kernels.blocks import Matrices, Scalar, Scalars, Vector
 from .._kernels.flow import xp
 from .._kernels.store import kernel
 from .._models.gauss_newton import gradients_for_residuals_at
-from .._structure.incidence import assemble
 from . import units
 from .line_search import Changes, Search
 from .strategy import FEW_VARIABLES, Iterate, Line
@@ -119,15 +118,14 @@ def second_order_gradient(iterate: Iterate, step: Vector) -> Vector:
     The step that the model takes against it is half the geodesic acceleration of Transtrum and
     Sethna (2012): the bend with which the residuals change as their linearization predicts.
     """
-    point, incidences, parts = iterate.point, [], []
+    point, gradient = iterate.point, xp.zeros_like(step)
     for i, (incidence, functions) in enumerate(iterate.objective.groups):
         if iterate.models.linearized[i]:
             y, s = point.variables[i], _PROBED_SHARE * incidence.restrict(step)
             linear = point.gradients[i] + blocks.apply(iterate.hessian.matrices[i], s)
             rest = gradients_for_residuals_at(functions, y, y + s) - linear
-            incidences.append(incidence)
-            parts.append(incidence.lift(blocks.finite(rest)))
-    return assemble(incidences, parts, len(step)) / _PROBED_SHARE**2
+            gradient = incidence.add_lifted(gradient, blocks.finite(rest))
+    return gradient / _PROBED_SHARE**2
 
 
 def after_search(iterate: Iterate, line: Line, bend: Vector, search: Search, ratio: Scalar) -> Fit:

@@ -13,7 +13,7 @@ from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from .._kernels.flow import xp
 from .._structure.hessian import Hessian
-from .._structure.incidence import Incidence, assemble
+from .._structure.incidence import Incidence
 from .._structure.objective import Objective, Point
 from .._structure.operators import Operator
 from .rounding import MEASURABLE
@@ -168,11 +168,12 @@ class Metric(NamedTuple):
 
 def readers(objective: Objective, dtype: np.dtype) -> Vector:
     """How many elements share each variable's curvature."""
-    reads = [
-        xp.ones((u.elemental, u.count), dtype) * (True if each.live is None else each.live)
-        for u, each in objective.groups
-    ]
-    return assemble(objective.incidences, reads, len(objective.lower))
+    counts = xp.zeros(len(objective.lower), dtype)
+    for u, functions in objective.groups:
+        ones = xp.ones((u.elemental, u.count), dtype)
+        ones = ones if functions.live is None else ones * functions.live
+        counts = Incidence(u.nodes, None, u.width, u.mesh).add_lifted(counts, ones)
+    return counts
 
 
 def metrics(iterate: Iterate) -> tuple[Metric | None, ...]:

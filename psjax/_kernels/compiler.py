@@ -1,8 +1,12 @@
 """Compiling with XLA, and counting the time that a run waits for it."""
 
 import contextlib
+import functools
+import importlib
+import sys
 import threading
 import time
+import types
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
@@ -24,10 +28,19 @@ _clock = _Clock()
 
 def seconds_waited() -> float:
     """How long this thread has spent on tracing, compiling and loading code."""
-    return _clock.seconds
+    numba = sys.modules.get("psjax._system.compilation")
+    return _clock.seconds + getattr(numba, "seconds_loading", float)()
+
+
+@functools.cache
+def numba_code(package: str) -> types.ModuleType:
+    """One of psjax's packages that use Numba. Runs that need none do not wait for it to load."""
+    with waiting():
+        return importlib.import_module(f"psjax.{package}")
 
 
 def add_wait(seconds: float) -> None:
+    """For a wait on another thread."""
     _clock.seconds += seconds
 
 

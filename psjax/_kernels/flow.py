@@ -8,6 +8,7 @@ Keep scalars as NumPy scalars, such as `xp.int32(0)`: `~` does not negate a Pyth
 
 import contextlib
 import contextvars
+import math
 import types
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -82,10 +83,14 @@ def norm(v: Array) -> Array:
     return xp.sqrt(xp.vdot(v, v))
 
 
-def aligned_copy(array: Array | np.ndarray) -> Array:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """XLA reads an array in place if it starts on a multiple of 64 bytes, and else copies it."""
-    spare = np.empty(array.nbytes + 64, np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, spare, -spare.ctypes.data % 64)
+    spare = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, spare, -spare.ctypes.data % 64)
+
+
+def aligned_copy(array: Array | np.ndarray) -> Array:
+    copy = aligned_empty(array.shape, array.dtype)
     copy[...] = array
     return cast(Array, copy)
 

@@ -2,7 +2,6 @@
 
 from .analysis import Symbolic, analyse
 from .bordered import Bordered
-from .compilation import seconds_loading
 from .decomposition import Decomposition
 from .factor import Factor, ldl, ldl_analysis
 from .numeric import decompose, decompose_definite
@@ -17,5 +16,4 @@ __all__ = [
     "decompose_definite",
     "ldl",
     "ldl_analysis",
-    "seconds_loading",
 ]

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
 
-from .compilation import inlined
+from .._system.compilation import inlined
 
 Block = tuple[int, int]
 

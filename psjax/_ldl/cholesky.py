@@ -5,8 +5,8 @@ A front is the lower triangle of a column-major `size` × `size` matrix in a fla
 
 import numpy as np
 
+from .._system.compilation import inlined, unsigned
 from . import blas, vectors
-from .compilation import inlined, unsigned
 
 # BLAS is faster than loops from these numbers of multiply-adds on.
 _BLAS_PANEL, _BLAS_UPDATE = 30_000, 1_500

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compilation import kernel, unsigned
+from .._system.compilation import kernel, unsigned
 
 Entries = tuple[np.ndarray, np.ndarray]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import Integers, inlined, kernel, unsigned
+from .._system.compilation import Integers, inlined, kernel, unsigned
 from .graph import Graph
 from .tree import Tree
 from .vectors import starts_from_counts

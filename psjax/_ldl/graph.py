@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import inlined, kernel, unsigned
+from .._system.compilation import inlined, kernel, unsigned
 from .vectors import starts_from_counts
 
 

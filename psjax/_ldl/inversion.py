@@ -10,8 +10,8 @@ from the root down, at about twice the cost of the factorization.
 
 import numpy as np
 
+from .._system.compilation import inlined, kernel
 from . import blas
-from .compilation import inlined, kernel
 from .fronts import Borders, Fronts
 from .storage import Storage
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .compilation import kernel, unsigned
+from .._system.compilation import kernel, unsigned
 
 # Mirror entries may differ by this share of the geometric mean of their rows' largest entries, in
 # double precision: assembly in another order is enough to cause that.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .compilation import Records, inlined, kernel, unsigned
+from .._system.compilation import Records, inlined, kernel, unsigned
 from .graph import Graph
 
 _NODE = np.dtype(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._system.compilation import read_only
 from . import storage, traversal
 from .analysis import Symbolic
 from .bordered import Bordered, border_scaling
@@ -63,10 +64,8 @@ def decompose_definite(
 def _unscaled(
     symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray
 ) -> Numbers:
-    """The values may be XLA's, which are read-only. Numba would compile again for any others."""
-    values, free = np.asarray(values, float).view(), free & symbolic.keep
-    values.flags.writeable = False
-    return Numbers(values, free, np.array(shift, float), free.astype(float))
+    free = free & symbolic.keep
+    return Numbers(read_only(values), free, np.array(shift, float), free.astype(float))
 
 
 def _with_pivoting(symbolic: Symbolic, numbers: Numbers, threshold: float) -> Decomposition:

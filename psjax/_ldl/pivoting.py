@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.compilation import inlined, unsigned
 from . import blas, vectors
-from .compilation import inlined, unsigned
 
 # Columns to a window and to a strip, and the multiply-adds from which BLAS is faster than loops.
 _WINDOW, _STRIP, _BLAS_UPDATE = 16, 64, 1_500

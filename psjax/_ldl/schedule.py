@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import threadpoolctl
 
-from .compilation import kernel
+from .._system.compilation import kernel
 from .fronts import Fronts
 
 T = TypeVar("T")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.compilation import Records
 from . import blas
-from .compilation import Records
 from .schedule import Schedule, Task
 
 _RECORD = np.dtype(

@@ -6,8 +6,8 @@ are no `scalars` for BLAS, and Numba leaves that branch out.
 
 import numpy as np
 
+from .._system.compilation import inlined, kernel, unsigned
 from . import blas, vectors
-from .compilation import inlined, kernel, unsigned
 from .storage import Storage
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.compilation import inlined, kernel, unsigned
 from . import vectors
 from .cholesky import eliminate_definite
-from .compilation import inlined, kernel, unsigned
 from .fronts import Assembly, Borders, Fronts
 from .pivoting import Front, PivotRules, eliminate_pivoting
 from .storage import Buffers, Storage

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compilation import kernel, unsigned
+from .._system.compilation import kernel, unsigned
 from .graph import Graph, induced
 
 

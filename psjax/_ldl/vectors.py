@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compilation import inlined, kernel, unsigned
+from .._system.compilation import inlined, kernel, unsigned
 
 
 @inlined

@@ -6,15 +6,18 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
+from .._kernels.pytrees import is_extension
 from .._kernels.store import kernel
 from .._structure.objective import Objective
 from .interface import Counts, Direction, Solver, Subproblem, longest_step
 from .preconditioners import Diagonal, Preconditioner
+from .workspace import Workspace
 
 # In exact arithmetic n iterations suffice. The report's Table 3 shows solves of several times n.
 _ITERATIONS_PER_VARIABLE = 20
@@ -25,6 +28,8 @@ _MOST_READS, _ALWAYS_ALLOWED = 2 * 10**9, 500
 _SLOW_FROM_READS = 3e8
 # A problem is tiny if its element matrices have at most this many entries.
 _TINY = 64
+# Assembling the matrix costs about this many products with the elements, and makes them far faster.
+_BEFORE_ASSEMBLY = 3
 
 
 class ConjugateGradient(Solver):
@@ -44,14 +49,8 @@ class ConjugateGradient(Solver):
 
     def solve(self, subproblem: Subproblem, memory: PyTree) -> tuple[Direction, PyTree]:
         preconditioner, limit = self.preconditioner, most_iterations(subproblem)
-        factors = preconditioner is not None and preconditioner.factors_on_host
-        if preconditioner is not None and factors:
-            krylov = iterate(
-                subproblem, preconditioner.prepare(subproblem), start(subproblem), limit
-            )
-        else:
-            krylov = iterate_on_device(subproblem, preconditioner, start(subproblem), limit)
-        direction = krylov.direction
+        direction = run(subproblem, preconditioner, start(subproblem), limit).direction
+        factors = preconditioner is not None and preconditioner.factors
         return direction._replace(counts=direction.counts._replace(factorizations=factors)), memory
 
     def describe(self, memory: PyTree) -> str:
@@ -100,27 +99,39 @@ def start(subproblem: Subproblem) -> Krylov:
     return Krylov(zero, residual, zero, zero[0] + 1, xp.int32(0), flow.TRUE, finished)
 
 
-def iterate_on_device(
+def run(
     subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
 ) -> Krylov:
-    """`iterate` as one compiled loop, for a preconditioner that needs no host."""
-    if not flow.is_direct() or _is_tiny(subproblem, preconditioner):
+    """`iterate` with a preconditioner, as one compiled loop unless that needs the host."""
+    on_host = preconditioner is not None and preconditioner.runs_on_host
+    if not flow.is_direct() or on_host or _needs_no_compiler(subproblem, preconditioner):
         return _prepare_and_iterate(subproblem, preconditioner, krylov, limit)
     bare = dataclasses.replace(subproblem, context=None)
     loop = _slow_loop if xp.greater(limit, _SLOW_FROM_READS / _reads(subproblem)) else _loop
     return loop(bare, preconditioner, krylov, xp.float32(limit))
 
 
-def _is_tiny(subproblem: Subproblem, preconditioner: Preconditioner | None) -> bool:
-    """Then NumPy finishes a whole run's solves before XLA has compiled the loop."""
+def _needs_no_compiler(subproblem: Subproblem, preconditioner: Preconditioner | None) -> bool:
+    """Numba's loops are faster than XLA's. On a tiny problem NumPy ends before XLA compiles."""
     is_plain = preconditioner is None or type(preconditioner) is Diagonal
-    return is_plain and subproblem.context.sizes.stored <= _TINY
+    return is_plain and (subproblem.loops is not None or subproblem.context.sizes.stored <= _TINY)
 
 
 def _prepare_and_iterate(
     subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
 ) -> Krylov:
-    return iterate(subproblem, preconditioner and preconditioner.prepare(subproblem), krylov, limit)
+    if preconditioner is None:
+        return iterate(subproblem, None, krylov, limit)
+    precondition = preconditioner.prepare(subproblem)
+    if not preconditioner.keeps_zeros or is_extension(preconditioner):
+        precondition = on_free_variables(subproblem, precondition)
+    return iterate(subproblem, precondition, krylov, limit, not preconditioner.is_linear)
+
+
+def on_free_variables(
+    subproblem: Subproblem, precondition: Callable[[Vector], Vector]
+) -> Callable[[Vector], Vector]:
+    return lambda r: xp.where(subproblem.free, precondition(r), 0)
 
 
 _loop, _slow_loop = kernel(_prepare_and_iterate), kernel(_prepare_and_iterate, slow=True)
@@ -131,24 +142,62 @@ def iterate(
     precondition: Callable[[Vector], Vector] | None,
     krylov: Krylov,
     limit: ArrayLike,
+    flexible: bool = False,
 ) -> Krylov:
-    """Go on until the iteration finishes or has made `limit` steps in all."""
+    """Go on until the iteration finishes or has made `limit` steps in all.
 
-    def advance(k: Krylov) -> Krylov:
-        z = xp.where(subproblem.free, precondition(k.residual), 0) if precondition else k.residual
+    The flexible kind, for a preconditioner that is not linear, uses Polak and Ribière's β.
+    """
+
+    def advance(carry: tuple[Krylov, Vector | None]) -> tuple[Krylov, Vector | None]:
+        k, previous = carry
+        z = precondition(k.residual) if precondition else k.residual
         weight = xp.vdot(k.residual, z)
-        search = weight / k.weight * k.search - z
-        product = subproblem.matvec(search)
+        beta = (weight if previous is None else weight - xp.vdot(previous, z)) / k.weight
+        search = beta * k.search - z
+        product = _product(subproblem, search, flexible or k.iterations >= _BEFORE_ASSEMBLY)
         curvature = xp.vdot(search, product)
         convex = curvature > 0
-        length, blocked = xp.where(convex, weight / curvature, 0), flow.FALSE
-        if subproblem.room is not None:
-            lower, upper = subproblem.room
-            longest = longest_step(search, lower - k.step, upper - k.step)
-            length, blocked = xp.minimum(length, longest), length > longest
-        residual = k.residual + length * product
-        finished = ~convex | blocked | subproblem.is_solved(residual)
-        step = k.step + length * search
-        return Krylov(step, residual, search, weight, k.iterations + 1, convex, finished)
+        length = xp.where(convex, weight / curvature, 0.0)
+        step, residual, finished = _move(subproblem, k, search, product, length)
+        new = Krylov(step, residual, search, weight, k.iterations + 1, convex, finished | ~convex)
+        return new, k.residual if flexible else None
 
-    return flow.while_loop(lambda k: ~k.finished & (k.iterations < limit), advance, krylov)
+    def goes_on(carry: tuple[Krylov, Vector | None]) -> Array:
+        return ~carry[0].finished & (carry[0].iterations < limit)
+
+    return flow.while_loop(goes_on, advance, (krylov, krylov.residual if flexible else None))[0]
+
+
+def _product(subproblem: Subproblem, v: Vector, assembles: ArrayLike) -> Vector:
+    if (loops := subproblem.loops) is None:
+        return subproblem.matvec(v)
+    hessian, context = subproblem.elements, subproblem.context
+    if assembles and context.sizes.is_compact:
+        product = context.workspace.call(_assembled_product, v, hessian.entries(), v)
+    else:
+        product = hessian.times(v)
+    loops.finish_product(product, v, subproblem.shift, subproblem.free)
+    return product
+
+
+def _assembled_product(workspace: Workspace, entries: Vector, v: Vector) -> Vector:
+    return xp.asarray(workspace.matrix(entries).times(np.asarray(v)))
+
+
+def _move(
+    subproblem: Subproblem, k: Krylov, search: Vector, product: Vector, length: Scalar
+) -> tuple[Vector, Vector, Bool[Array, ""]]:
+    """The new step and residual, and whether the tolerance or a limit on the step is reached."""
+    room, weights, blocked = subproblem.room, subproblem.weights, flow.FALSE
+    if (loops := subproblem.loops) and room is not None and weights is not None:
+        step, residual, size, fits = loops.move(
+            length, k.step, search, k.residual, product, weights, *room
+        )
+        if fits:
+            return step, residual, ~(size > subproblem.tolerance)
+    if room is not None:
+        longest = longest_step(search, room[0] - k.step, room[1] - k.step)
+        length, blocked = xp.minimum(length, longest), length > longest
+    residual = k.residual + length * product
+    return k.step + length * search, residual, blocked | subproblem.is_solved(residual)

@@ -34,7 +34,7 @@ class Multifrontal(Solver):
 
     def solve(self, subproblem: Subproblem, memory: Array) -> tuple[Direction, Array]:
         g, context = subproblem.gradient, subproblem.context
-        arguments = _system_of(subproblem), g, context.if_indefinite, memory
+        arguments = system_of(subproblem), g, context.if_indefinite, memory
         like: PyTree = g, memory, memory
         vector, case, memory = context.workspace.call(_direct_step, like, *arguments)
         convex = (case == _DEFINITE) | (case == _SINGULAR)
@@ -51,21 +51,22 @@ class Multifrontal(Solver):
         return "The multifrontal factorization, as asked."
 
     def suited_to(self, objective: Objective) -> Solver:
-        _require_assembly(objective)
+        require_assembly(objective)
         return self
 
 
 class ModifiedFactor(Preconditioner):
     """The full LDLᵀ factorization on the host, with the eigenvalues of D made positive."""
 
-    factors_on_host: ClassVar[bool] = True
+    runs_on_host: ClassVar[bool] = True
+    factors: ClassVar[bool] = True
 
     def prepare(self, subproblem: Subproblem) -> Callable[[Vector], Vector]:
-        workspace, system = subproblem.context.workspace, _system_of(subproblem)
+        workspace, system = subproblem.context.workspace, system_of(subproblem)
         return lambda r: workspace.call(_solve_modified, r, system, r)
 
     def check_suited_to(self, objective: Objective) -> None:
-        _require_assembly(objective)
+        require_assembly(objective)
 
 
 def always_factors(solver: Solver) -> bool:
@@ -83,24 +84,24 @@ def assembly_memory(sizes: Dimensions) -> int:
     return _BYTES_PER_ENTRY * sizes.entries
 
 
-def _require_assembly(objective: Objective) -> None:
-    objective.require_entries("a factorization")
+def require_assembly(objective: Objective, reader: str = "a factorization") -> None:
+    objective.require_entries(reader)
     alternative = 'Use solver="pcg", or "auto".'
     require_memory(assembly_memory(objective.sizes), "the element matrices in full", alternative)
 
 
-def _system_of(subproblem: Subproblem) -> System:
+def system_of(subproblem: Subproblem) -> System:
     return System(subproblem.elements.entries(), subproblem.free, subproblem.shift)
 
 
-def _is_finite(system: System, vector: Vector | np.ndarray) -> bool:
+def is_finite(system: System, vector: Vector | np.ndarray) -> bool:
     """A failed member of a batch goes on calling, with whatever it has."""
     return all(np.isfinite(a.sum()) for a in (system.entries, system.shift, vector))
 
 
 def _solve_modified(workspace: Workspace, system: System, r: Vector) -> Vector:
     """Only the first call for a system factors it."""
-    factor = workspace.factor(system, pivoting=True) if _is_finite(system, r) else None
+    factor = workspace.factor(system, pivoting=True) if is_finite(system, r) else None
     return r if factor is None else xp.asarray(factor.solve_modified(np.asarray(r, float)))
 
 
@@ -110,7 +111,7 @@ def _direct_step(
     """A step or a ray, which case it is, and the next place in the cycle."""
     g, first, pivoting = np.asarray(g, float), np.int32(0), if_indefinite != IfIndefinite.NOTHING
     factor = None
-    if _is_finite(system, g):
+    if is_finite(system, g):
         if if_indefinite == IfIndefinite.ALL_DIRECTIONS:  # Cholesky's method settles most probes.
             factor = workspace.factor(system, pivoting=False)
         factor = factor or workspace.factor(system, pivoting)

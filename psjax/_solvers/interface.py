@@ -3,12 +3,12 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._kernels import flow
+from .._kernels import compiler, flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import Choice, pytree, static
@@ -93,6 +93,12 @@ class Subproblem:
     def matvec(self, v: Vector) -> Vector:
         """A v on the free variables, for a v that is zero on the others."""
         return xp.where(self.free, self.elements.times(v) + self.shift * v, 0)
+
+    @property
+    def loops(self) -> Any:
+        """Numba's loops for the vectors, in a direct run that uses them for its elements."""
+        is_large = flow.is_direct() and self.context.sizes.has_loops
+        return compiler.numba_code("_loops") if is_large else None
 
 
 class Direction(NamedTuple):

@@ -16,8 +16,11 @@ from .interface import Subproblem
 class Preconditioner(Choice):
     """A positive definite approximation M of a subproblem's matrix."""
 
-    # Whether `prepare` factors the whole matrix on the host. It is not part of the interface.
-    factors_on_host: ClassVar[bool] = False
+    # These describe psjax's own preconditioners, and are not part of the interface.
+    runs_on_host: ClassVar[bool] = False
+    factors: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True
+    keeps_zeros: ClassVar[bool] = False  # outside the free variables
 
     @abc.abstractmethod
     def prepare(self, subproblem: Subproblem) -> Callable[[Vector], Vector]:
@@ -29,6 +32,8 @@ class Preconditioner(Choice):
 
 class Diagonal(Preconditioner):
     """The diagonal of the matrix, in absolute value, as in section 4."""
+
+    keeps_zeros: ClassVar[bool] = True
 
     def prepare(self, subproblem: Subproblem) -> Callable[[Vector], Vector]:
         inverse = 1 / positive_diagonal(subproblem)

@@ -1,4 +1,4 @@
-"""The host's analysis and latest factor, and how compiled code reaches them.
+"""The host's analysis, latest factor and multigrid levels, and how compiled code reaches them.
 
 A direct run owns a `Workspace` and calls it. Compiled code holds a `Remote` in its place, which
 makes the same calls through a callback.
@@ -25,13 +25,18 @@ from .._system.threads import interruptibly
 
 if TYPE_CHECKING:
     from .._ldl import Bordered, Decomposition, Symbolic
+    from .._multigrid import Assembly, Cycle, Hierarchy, Matrix
 
 T = TypeVar("T")
 
 # Solves inside a transformation leave their workspaces for the next call. This many are kept.
 _KEPT = 4
+# Arrays that differ mostly do so in a sample of one entry in this many.
+_SAMPLED = 997
 # From this many element entries on, a job of the factorization can take seconds.
 _SLOW_FROM_ENTRIES, _SLOW_FROM_OPERATIONS = 10**7, 2e10
+# From this many on, it pays to add them up before the factorization sees them.
+_SUMMED_FROM_ENTRIES = 200_000
 
 
 class Pattern(NamedTuple):
@@ -56,6 +61,13 @@ class System(NamedTuple):
     free: Bool[Array | np.ndarray, " n"]
     shift: Float[Array | np.ndarray, " n"]
 
+    def equals(self, other: "System | None") -> bool:
+        return other is not None and all(map(_is_same, self[::-1], other[::-1]))
+
+
+def _is_same(a: Array | np.ndarray, b: Array | np.ndarray) -> bool:
+    return a is b or (np.array_equal(a[::_SAMPLED], b[::_SAMPLED]) and np.array_equal(a, b))
+
 
 class Workspace:
     """One pattern's analysis and latest factor, with the time spent on them."""
@@ -66,17 +78,17 @@ class Workspace:
         self.seconds = {"analysis": 0.0, "factorization": 0.0}
         self.latest: Decomposition | Bordered | None = None
         self.system: System | None = None
-        self._is_slow = (
-            sum(u.count * u.elemental**2 for u in pattern.sparsity.triangles) > _SLOW_FROM_ENTRIES
-        )
+        self.coarsened: System | None = None  # the system for which the hierarchy was made
+        self._hierarchy: Hierarchy | None = None
+        self._cycle: tuple[System, Cycle] | None = None
+        self._matrix: tuple[Array | np.ndarray, Matrix] | None = None
+        entries = sum(u.count * u.elemental**2 for u in pattern.sparsity.triangles)
+        self._is_slow = entries > _SLOW_FROM_ENTRIES
+        self._sums_first = entries > _SUMMED_FROM_ENTRIES and not pattern.sparsity.sums
 
     def call(self, function: Callable[..., T], like: T, *arguments: PyTree) -> T:
         """`function(self, *arguments)`, whose result has the shapes and types of `like`."""
-        before = _ldl().seconds_loading()
-        try:
-            return function(self, *arguments)
-        finally:
-            compiler.add_wait(_ldl().seconds_loading() - before)
+        return function(self, *arguments)
 
     def remote(self) -> "Remote":
         """For compiled code to call this workspace, as long as its owner keeps it."""
@@ -87,10 +99,13 @@ class Workspace:
     def forecast(self) -> "Symbolic":
         """A quick analysis, good enough to tell whether to factor at all."""
         sparsity, movable = jax.device_get(self.pattern)
-        n, entries, border = len(movable), sparsity.coordinates(), 2 * sparsity.sums
+        n, border = len(movable), 2 * sparsity.sums
+        entries = self.assembly.coordinates() if self._sums_first else sparsity.coordinates()
         return self._timed(
             "analysis",
-            lambda: _ldl().analyse(n, *entries, ordering="amd", keep=movable, border=border),
+            lambda: compiler.numba_code("_ldl").analyse(
+                n, *entries, ordering="amd", keep=movable, border=border
+            ),
         )
 
     @functools.cached_property
@@ -100,16 +115,62 @@ class Workspace:
 
     def factor(self, system: System, pivoting: bool) -> "Decomposition | Bordered | None":
         """The factor of a system. Without pivoting it is None unless the system is definite."""
-        pairs = zip(system[::-1], (self.system or ())[::-1], strict=False)
-        if self.system is None or not all(a is b or np.array_equal(a, b) for a, b in pairs):
+        if not system.equals(self.system):
             self.latest = self.system = None  # The old factor's storage is then used again.
-            decompose = _ldl().decompose if pivoting else _ldl().decompose_definite
+            decompose = (
+                compiler.numba_code("_ldl").decompose
+                if pivoting
+                else compiler.numba_code("_ldl").decompose_definite
+            )
+            entries, free, shift = map(np.asarray, system)
+            entries = self.matrix(system.entries).entries() if self._sums_first else entries
             self.latest = self._timed(
                 "factorization",
-                functools.partial(decompose, self.analysis, *map(np.asarray, system)),
+                functools.partial(decompose, self.analysis, entries, free, shift),
             )
             self.system = self.latest and system
         return self.latest
+
+    @functools.cached_property
+    def assembly(self) -> "Assembly":
+        """For the variables up to the last one that an element reads, and without any border."""
+        sparsity, movable = jax.device_get(self.pattern)
+        rows, columns = sparsity.coordinates()
+        n = min(int(rows.max(initial=0)) + 1, len(movable))
+        return self._timed(
+            "analysis", lambda: compiler.numba_code("_multigrid").Assembly.of(n, rows, columns)
+        )
+
+    def matrix(self, entries: Array | np.ndarray) -> "Matrix":
+        """The entries added up, with zeros for the variables that are fixed."""
+        if self._matrix is None or not _is_same(entries, self._matrix[0]):
+            self._matrix = self._cycle = None
+            movable = self._movable
+            self._matrix = (
+                entries,
+                self.assembly.matrix(np.asarray(entries)).on(movable, 0 * movable),
+            )
+        return self._matrix[1]
+
+    def has_cycle_for(self, system: System) -> bool:
+        return self._cycle is not None and system.equals(self._cycle[0])
+
+    def cycle(self, system: System) -> "Cycle":
+        """The multigrid cycle of a system. The hierarchy is kept for as long as it suits."""
+        if self._cycle is None or not self.has_cycle_for(system):
+            matrix = self.matrix(system.entries)
+            free, shift = (np.asarray(each)[: matrix.size] for each in system[1:])
+            whole = matrix._replace(diagonal=matrix.diagonal + shift * self._movable)
+            if self._hierarchy is None or not self._hierarchy.suits(whole):
+                build = functools.partial(compiler.numba_code("_multigrid").Hierarchy, whole)
+                self._hierarchy, self.coarsened = self._timed("analysis", build), system
+            assert self._hierarchy is not None
+            self._cycle = system, self._hierarchy.cycle_for(matrix.on(free, shift))
+        return self._cycle[1]
+
+    @property
+    def _movable(self) -> np.ndarray:
+        return np.asarray(self.pattern.movable)[: len(self.assembly.starts) - 1]
 
     @functools.cached_property
     def _ticket(self) -> int:
@@ -117,22 +178,14 @@ class Workspace:
 
     def _timed(self, phase: str, job: Callable[[], T]) -> T:
         def timed() -> tuple[T, float]:
-            before = _ldl().seconds_loading()
-            return job(), _ldl().seconds_loading() - before
+            before = compiler.seconds_waited()
+            return job(), compiler.seconds_waited() - before
 
         start = time.perf_counter()
-        result, loading = interruptibly(timed) if self._is_slow else timed()
-        self.seconds[phase] += time.perf_counter() - start - loading
-        compiler.add_wait(loading * self._is_slow)  # `call` sees only its own thread's.
+        result, waited = interruptibly(timed) if self._is_slow else timed()
+        self.seconds[phase] += time.perf_counter() - start - waited
+        compiler.add_wait(waited * self._is_slow)
         return result
-
-
-@functools.cache
-def _ldl():  # noqa: ANN202
-    """The factorization is imported on first use, so that other runs do not wait for Numba."""
-    with compiler.waiting():
-        from .. import _ldl
-    return _ldl
 
 
 _NO_TICKET = np.int32(-1)

@@ -9,7 +9,7 @@ from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
-from .incidence import Incidence, assemble
+from .incidence import Incidence
 from .sparsity import Sparsity, entries_of
 from .sums import Composed
 
@@ -24,17 +24,20 @@ class Hessian:
 
     def times(self, v: Vector) -> Vector:
         """Equation (4.1)."""
-        parts = [incidence.multiply(matrices, v) for incidence, matrices in self.groups()]
-        return assemble(self.incidences, parts, self.size)
+        product = xp.zeros(self.size, v.dtype)
+        for incidence, matrices in self.groups():
+            product = incidence.add_product(product, matrices, v)
+        return product
 
     def curvature(self, v: Vector) -> Scalar:
-        """vᵀHv, which needs no scatter."""
-        steps = [(matrices, incidence.restrict(v)) for incidence, matrices in self.groups()]
-        return blocks.add_up(xp.vdot(s, blocks.apply(h, s)) for h, s in steps)
+        """vᵀHv."""
+        return blocks.add_up(u.curvature(matrices, v) for u, matrices in self.groups())
 
     def diagonal(self) -> Vector:
-        parts = [incidence.expand_diagonal(matrices) for incidence, matrices in self.groups()]
-        return assemble(self.incidences, parts, self.size)
+        diagonal = xp.zeros(self.size, self.matrices[0].dtype)
+        for incidence, matrices in self.groups():
+            diagonal = incidence.add_diagonal(diagonal, matrices)
+        return diagonal
 
     def sparsity(self) -> Sparsity:
         groups = [h.chain if isinstance(h, Composed) else u for u, h in self.groups()]

@@ -1,7 +1,8 @@
 """The matrices Uᵢ of a group: from the variables to the internal variables, and back (2.7)."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Vectors
+from .._kernels import blocks, compiler, flow
+from .._kernels.blocks import Matrices, Scalar, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
 
@@ -22,6 +23,8 @@ _CHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 _MANY, _MOST_ROWS = 5000, 6
 # From this many internal variables on, repeating a product costs more than storing it.
 _WORTH_KEEPING = 4
+# Numba's loops repay their loading from this many reads of a variable, and elements, on.
+_LOOPS_FROM_READS, _LOOPS_FROM_ELEMENTS = 60_000, 500
 
 
 @pytree
@@ -77,6 +80,59 @@ class Incidence:
         components = np.arange(self.width, dtype=np.int32)[:, None]
         return (self.nodes[:, None] * self.width + components).reshape(self.elemental, self.count)
 
+    @functools.cached_property
+    def has_loops(self) -> bool:
+        """Whether a direct run does the group's algebra in Numba's loops, and not in NumPy."""
+        return (
+            self.count >= _LOOPS_FROM_ELEMENTS and self.count * self.elemental >= _LOOPS_FROM_READS
+        )
+
+    def loops(self, matrices: Any = None) -> Any:
+        """Those loops, if they are to be used here. They take no operator for the matrices."""
+        is_stored = matrices is None or isinstance(matrices, np.ndarray)
+        return self._loops if flow.is_direct() and self.has_loops and is_stored else None
+
+    @functools.cached_property
+    def _loops(self) -> Any:
+        return compiler.numba_code("_loops").Elements.of(self.nodes, self.transform, self.width)
+
+    @functools.cached_property
+    def _absolute(self) -> "Incidence":
+        return dataclasses.replace(
+            self, transform=None if self.transform is None else abs(self.transform)
+        )
+
+    def add_lifted(self, vector: Vector, parts: Vectors) -> Vector:
+        """Add Σ Uᵢᵀ partsᵢ. Like the next two, it changes a NumPy vector in place."""
+        if loops := self.loops():
+            loops.add_lifted(vector, parts)
+            return vector
+        return self.add_to(vector, self.lift(parts))
+
+    def add_product(self, vector: Vector, matrices: Matrices, x: Vector) -> Vector:
+        """Add Σ UᵢᵀHᵢUᵢx (4.1)."""
+        if loops := self.loops(matrices):
+            loops.add_product(vector, matrices, x)
+            return vector
+        s = self.restrict(x)
+        if self.transform is None:
+            return self.add_lifted(vector, blocks.apply(matrices, s))
+        return self.add_lifted(vector, self.once(lambda: blocks.apply(matrices, s)))
+
+    def add_diagonal(self, vector: Vector, matrices: Matrices) -> Vector:
+        """Add that of Σ UᵢᵀHᵢUᵢ."""
+        if loops := self.loops(matrices):
+            loops.add_diagonal(vector, matrices)
+            return vector
+        return self.add_to(vector, self.expand_diagonal(matrices))
+
+    def curvature(self, matrices: Matrices, x: Vector) -> Scalar:
+        """Σ xᵀUᵢᵀHᵢUᵢx, which needs no scatter."""
+        if loops := self.loops(matrices):
+            return loops.curvature(matrices, x)
+        s = self.restrict(x)
+        return xp.vdot(s, blocks.apply(matrices, s))
+
     def add_to(self, vector: Float[Array, " n"], parts: Float[Array, "K m"]) -> Float[Array, " n"]:
         """The transpose of `gather`. NumPy changes the vector in place."""
         if flow.is_direct():
@@ -113,6 +169,8 @@ class Incidence:
 
     def restrict(self, x: Float[Array, " n"]) -> Vectors:
         """The internal variables Uᵢx (2.3)."""
+        if loops := self.loops():
+            return loops.restrict(x, flow.aligned_empty((self.internal, self.count), x.dtype))
         if self.transform is None:
             return self.gather(x)
         return self.once(lambda: self.combine(self.gather(x)))
@@ -133,15 +191,10 @@ class Incidence:
 
     def magnitudes(self, x: Float[Array, " n"]) -> Vectors:
         """|Uᵢ|x. For x ≥ 0 the rounding error in the internal variables is proportional to it."""
+        if flow.is_direct():
+            return self._absolute.restrict(x)
         size = None if self.transform is None else abs(self.transform)
         return self._mix(self.gather(x), size)
-
-    def multiply(self, matrices: Matrices, x: Float[Array, " n"]) -> Float[Array, "K m"]:
-        """Each element's part of the product UᵀHUx (4.1)."""
-        s = self.restrict(x)
-        if self.transform is None:
-            return blocks.apply(matrices, s)
-        return self.lift(self.once(lambda: blocks.apply(matrices, s)))
 
     def expand(self, matrices: Matrices) -> Float[Array, "K K m"]:
         """The element matrices in elemental variables, UᵀHU (2.6)."""
@@ -170,16 +223,6 @@ class Incidence:
         else:
             mixed = xp.einsum("ijm,j...m->i...m", matrix, by_node)
         return mixed.reshape(rows * self.width, *mixed.shape[2:])
-
-
-def assemble(
-    incidences: Sequence[Incidence], parts: Sequence[Float[Array, "K m"]], size: int
-) -> Float[Array, " n"]:
-    """Add what each element contributes to each of its variables."""
-    result = xp.zeros(size, parts[0].dtype)
-    for incidence, part in zip(incidences, parts, strict=True):
-        result = incidence.add_to(result, part)
-    return result
 
 
 def _fold_repeats(nodes: Int[np.ndarray, "k m"], transform: Any) -> Any:

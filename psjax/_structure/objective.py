@@ -17,7 +17,7 @@ from .._kernels.store import kernel
 from .._system.memory import require_memory
 from .group import Functions, Group
 from .hessian import Hessian
-from .incidence import Incidence, assemble
+from .incidence import Incidence
 from .operators import Products
 from .sparsity import Dimensions, Reads, Sparsity, incidences_in
 from .sums import Composition
@@ -69,7 +69,8 @@ class Objective:
     def of(
         groups: tuple[Group, ...], lower: Vector, upper: Vector, movable: Array, bounded: bool
     ) -> "Objective":
-        sizes = Dimensions.of(len(lower), list(map(_reads, groups)))
+        has_matrices = not any(group.functions.products_only for group in groups)
+        sizes = Dimensions.of(len(lower), list(map(_reads, groups)), has_matrices)
         return Objective(groups, lower, upper, movable, bounded, sizes)
 
     def limited(self, which: Sequence[bool]) -> "Objective":
@@ -78,7 +79,9 @@ class Objective:
             Group(u, dataclasses.replace(functions, products_only=functions.products_only or flag))
             for (u, functions), flag in zip(self.groups, which, strict=True)
         )
-        return dataclasses.replace(self, groups=groups, is_limited=True) if any(which) else self
+        sizes = self.sizes._replace(is_compact=False, has_loops=False)
+        limited = dataclasses.replace(self, groups=groups, sizes=sizes, is_limited=True)
+        return limited if any(which) else self
 
     def sparsity(self) -> Sparsity:
         return Sparsity.of(list(map(_reads, self.groups)), len(self.lower))
@@ -190,8 +193,10 @@ class Objective:
         return point._replace(gradient=gradient, gradients=gradients, jac=jac)
 
     def _assembled(self, gradients: Sequence[Vectors]) -> Vector:
-        parts = [u.lift(g) for u, g in zip(self.incidences, gradients, strict=True)]
-        return assemble(self.incidences, parts, len(self.lower))
+        gradient = xp.zeros(len(self.lower), gradients[0].dtype)
+        for incidence, parts in zip(self.incidences, gradients, strict=True):
+            gradient = incidence.add_lifted(gradient, parts)
+        return gradient
 
     def element_hessians(self, x: Vector) -> tuple[Matrices, ...]:
         return tuple(second_derivatives(functions, u.restrict(x)) for u, functions in self.groups)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._kernels import blocks
@@ -43,6 +44,10 @@ class Operator(abc.ABC):
     def cropped(self, count: int) -> Self:
         """For the first elements alone."""
         return self
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.shift.dtype
 
     def __len__(self) -> int:
         return len(self.shift)

@@ -30,6 +30,8 @@ from .sums import Chain, Composed
 
 # An element is long if it reads more variables than this, and this many for each internal one.
 _LONG, _PER_INTERNAL = 256, 8
+# The entries are compact if they are at most this many times the numbers that the elements hold.
+_COMPACT = 3
 
 # Which variables a group reads: by its elements, or through sums.
 Reads = Incidence | Chain
@@ -43,20 +45,23 @@ class Dimensions(NamedTuple):
     stored: int  # entries of the element matrices, in internal variables
     entries: int  # that a factorization is given
     has_border: bool
+    has_loops: bool  # whether a direct run does most of its algebra in Numba's loops
+    is_compact: bool  # whether it is worth assembling for the sake of products
 
     @staticmethod
-    def of(variables: int, groups: Sequence[Reads]) -> "Dimensions":
+    def of(variables: int, groups: Sequence[Reads], has_matrices: bool = True) -> "Dimensions":
         def entries(u: Incidence) -> float:
             return u.elemental * (u.internal if _is_long(u) else (u.elemental + 1) / 2)
 
         incidences = [u for group in groups for u in incidences_in(group)]
-        return Dimensions(
-            variables,
-            sum(u.count * u.elemental for u in incidences),
-            sum(u.count * u.internal**2 for u in incidences),
-            sum(int(u.count * entries(u)) for u in incidences),
-            any(isinstance(group, Chain) or _is_long(group) for group in groups),
-        )
+        plain = [group for group in groups if isinstance(group, Incidence)]
+        reads = sum(u.count * u.elemental for u in incidences)
+        stored = sum(u.count * u.internal**2 for u in incidences)
+        listed = sum(int(u.count * entries(u)) for u in incidences)
+        has_border = any(isinstance(group, Chain) or _is_long(group) for group in groups)
+        has_loops = 2 * sum(u.count * u.elemental for u in plain if u.has_loops) > reads
+        is_compact = has_matrices and not has_border and listed <= _COMPACT * (stored + reads)
+        return Dimensions(variables, reads, stored, listed, has_border, has_loops, is_compact)
 
 
 @pytree
@@ -126,9 +131,13 @@ def entries_of(
             columns = u.lift(blocks.identity(u.internal, xp.ones(u.count, triangles[-1].dtype)))
             rows.append(columns.swapaxes(0, 1).ravel())
             sums += u.internal * u.count
+        elif u.transform is not None and (loops := u.loops(h)):
+            triangles.append(np.empty(u.count * u.elemental * (u.elemental + 1) // 2))
+            loops.lower_triangles(h, triangles[-1].reshape(-1, u.count))
         else:
             triangles += _lower_triangles(u.expand(dense(h)))
-    return xp.concatenate([*triangles, *rows, -xp.ones(sums, triangles[0].dtype)])
+    pieces = [*triangles, *rows, *[-xp.ones(sums, triangles[0].dtype)] * (sums > 0)]
+    return xp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
 
 def incidences_in(group: Reads) -> list[Incidence]:

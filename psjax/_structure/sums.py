@@ -21,7 +21,7 @@ from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from .._kernels.pytrees import pytree, static
 from .group import Functions
-from .incidence import Incidence, assemble
+from .incidence import Incidence
 from .operators import Operator
 
 # The diagonal has the share of each sum exactly if there are at most this many, or if the sums have
@@ -82,7 +82,7 @@ class Chain:
             parts = [] if source is None else [source]
             parts += [] if link.targets is None else [z[link.targets] * slope]
             if parts:
-                z = link.incidence.add_to(z, link.incidence.lift(blocks.add_up(parts)))
+                z = link.incidence.add_lifted(z, blocks.add_up(parts))
         return z
 
 
@@ -192,10 +192,10 @@ def _shares(links: Sequence[Link], values: Sequence[Scalars], z: Vector) -> list
 
 def _diagonal(chain: Chain, inner: Sequence[Inner]) -> Float[Array, "K 1"]:
     """That of the sparse part, plus Σₖ cₖ(∇sₖ)², where cₖ is the curvature in sum k."""
-    incidences, slopes = [link.incidence for link in chain.links], [each.slopes for each in inner]
-    pairs = zip(incidences, inner, strict=True)
-    parts = [each.weights * u.expand_diagonal(each.matrices) for u, each in pairs]
-    diagonal = assemble(incidences, parts, chain.size + chain.sums)
+    slopes = [each.slopes for each in inner]
+    diagonal = jnp.zeros(chain.size + chain.sums, slopes[0].dtype)
+    for link, each in zip(chain.links, inner, strict=True):
+        diagonal = link.incidence.add_diagonal(diagonal, each.weights * each.matrices)
     curvatures, sweeps = diagonal[chain.size :], min(chain.sums, _SWEEPS)
     roots = jnp.sqrt(abs(curvatures)) * blocks.random_signs(curvatures)
     roots *= np.arange(chain.sums) % sweeps == np.arange(sweeps)[:, None]

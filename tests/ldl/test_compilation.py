@@ -27,8 +27,9 @@ def python(*arguments, **environment):
 
 def test_the_property_tests_never_read_out_of_bounds():
     cache = Path(tempfile.gettempdir()) / f"psjax-bounds-checked-{os.getuid()}"
-    tests = Path(__file__).with_name("test_factor.py")
-    python("-m", "pytest", "-q", str(tests), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(cache))
+    folder = Path(__file__).parent
+    tests = map(str, [folder / "test_factor.py", folder / "../loops", folder / "../multigrid"])
+    python("-m", "pytest", "-q", *tests, NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(cache))
 
 
 def test_it_runs_without_the_compiler_and_without_jax():

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached."""
+"""How Numba's kernels are compiled and cached."""
 
 import functools
 import hashlib
@@ -23,6 +23,7 @@ unsigned = np.uint64
 # Arrays of integers and of records, whose entries a type checker would take to be arrays too.
 Integers = Records = Any
 
+_PREFIX = "psjax."
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -50,6 +51,13 @@ def inlined(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def read_only(array: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+    """Numba compiles a kernel again for each layout of an array, and for those it may not write."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
 @functools.cache
 def _version(module: str) -> str:
     """A hash of a module's source, and of the modules whose kernels it has imported."""
@@ -57,9 +65,7 @@ def _version(module: str) -> str:
     homes = {
         getattr(value, "__module__", getattr(value, "__name__", "")) for value in namespace.values()
     }
-    others = sorted(
-        str(home) for home in homes - {module} if str(home).startswith(f"{__package__}.")
-    )
+    others = sorted(str(home) for home in homes - {module} if str(home).startswith(_PREFIX))
     source = Path(namespace["__file__"]).read_bytes()
     return hashlib.sha256(source + "".join(map(_version, others)).encode()).hexdigest()[:8]
 
@@ -73,10 +79,13 @@ class _Notice(event.Listener):
         module = (event.data or {})[
             "dispatcher"
         ].py_func.__module__  # None for a function from `exec`
-        if not self.given and str(module).startswith(str(__package__)):
+        if not self.given and str(module).startswith(_PREFIX):
             self.given = True
+            what = (
+                "the sparse factorization" if "_ldl" in module else "its loops for large problems"
+            )
             print(
-                "psjax: compiling the sparse factorization, which takes some seconds. "
+                f"psjax: compiling {what}, which takes some seconds. "
                 "It is then cached, if a cache folder is writable.",
                 file=sys.stderr,
                 flush=True,
@@ -102,11 +111,11 @@ class _Clock(event.Listener):
         self.thread.seconds = seconds_loading() + seconds * (not starts)
 
 
-def seconds_loading() -> float:
-    """How long this thread has waited for Numba."""
-    return getattr(_clock.thread, "seconds", 0.0)
-
-
 _clock = _Clock()
 event.register("numba:compile", _Notice())
 event.register("numba:compiler_lock", _clock)
+
+
+def seconds_loading() -> float:
+    """How long this thread has waited for Numba."""
+    return getattr(_clock.thread, "seconds", 0.0)
