@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from .._iteration.default import ElementDamping
 from .._iteration.step import Algorithm
-from .._iteration.strategy import Strategy
+from .._iteration.strategy import FEW_VARIABLES, Strategy
 from .._iteration.trust_region import TrustRegion
 from .._kernels.pytrees import is_extension
 from .._models import updates
@@ -57,6 +57,7 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
 }
 PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}
 
+_SHORT = 3
 _NO_RESIDUALS = (
     'hessian="gauss-newton" found no residuals, so this run uses exact Hessians. Write a '
     "ResidualGroup, or an element function that ends in squares."
@@ -82,7 +83,8 @@ def fitted(
     strategy.check_suited_to(objective)
     asked = any(type(model) is GaussNewton for model in models)
     pairs = zip(models, objective.groups, strict=True)
-    models = [_fitted_model(model, group, strategy) for model, group in pairs]
+    is_large = objective.sizes.variables > FEW_VARIABLES
+    models = [_fitted_model(model, group, strategy, is_large) for model, group in pairs]
     if asked and not any(type(model) is GaussNewton for model in models):
         warnings.warn(_NO_RESIDUALS, stacklevel=3)
     solver = solver.suited_to(objective)
@@ -90,7 +92,9 @@ def fitted(
     return Algorithm(HessianModels.of(models, objective, strategy.scales_updates), solver, strategy)
 
 
-def _fitted_model(model: HessianModel, group: Group, strategy: Strategy) -> HessianModel:
+def _fitted_model(
+    model: HessianModel, group: Group, strategy: Strategy, is_large: bool
+) -> HessianModel:
     incidence, functions = group
     if type(model) not in (GaussNewton, Switching):
         return Exact() if functions.products_only and not model.is_limited else model
@@ -102,7 +106,9 @@ def _fitted_model(model: HessianModel, group: Group, strategy: Strategy) -> Hess
     # Gauss-Newton's strength is to see which motions of an element leave its residuals unchanged.
     # There are none if it has one variable, or if linear residuals pin them all, as in an energy.
     is_pinned = residuals.linear >= min(residuals.size, incidence.internal)
-    return Exact() if is_pinned or incidence.elemental == 1 else model
+    # Nor are there any worth seeing in a plain square of a few variables, as in a chain of valleys.
+    is_plain = residuals.size == 1 and not residuals.declared and incidence.elemental <= _SHORT
+    return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model
 
 
 def _per_group(hessian: Any, names: list[str] | None) -> list[Any]:

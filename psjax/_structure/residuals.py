@@ -38,6 +38,7 @@ class Residuals:
         left, right, product: For each term, its places in r and its place in q.
         absolute: For each term, whether q holds its square root instead, as |r| does.
         size, linear: How many entries r has, and how many of them are known to be linear in y.
+        declared: Whether the user gave them as residuals.
     """
 
     inner: Program
@@ -49,6 +50,7 @@ class Residuals:
     absolute: Bool[np.ndarray, " terms"]
     size: int
     linear: int
+    declared: bool
 
 
 _found: weakref.WeakKeyDictionary[Program, Residuals | None] = weakref.WeakKeyDictionary()
@@ -181,6 +183,7 @@ def _residuals(program: Program, graph: _Dependence, products: list[Step]) -> Re
         *map(np.concatenate, zip(*terms, strict=True)),
         size=sum(places.size for places in in_r.values()),
         linear=sum(places.size for slot, places in in_r.items() if slot in graph.linear),
+        declared=len(program.outputs) > 1,
     )
 
 
