@@ -22,6 +22,7 @@ SHORT = 3.0
 # Unless --patient is given, a peer is stopped at this multiple of the fastest earlier peer's time,
 # which cannot change who the fastest is.
 HOPELESS = 1.5
+FIXED = "pcg", "pcg-multilevel", "multifrontal"
 FILE = RESULTS / "race.json"
 
 
@@ -49,7 +50,7 @@ def by_psjax(name: str, device: str) -> dict[str, Any]:
         "factorizations": result.stats.factorizations,
         "cg": result.stats.cg_iterations,
     }
-    for solver in ("auto", "pcg", "multifrontal"):
+    for solver in ("auto", *FIXED):
         # A fixed choice that is several times slower than "auto" has nothing more to tell.
         limit = LIMIT if solver == "auto" else 3 * run["auto"]
         if solver != "auto":
@@ -110,14 +111,13 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
     publish("race", table(header, rows), summary, machine("galahad-optrove", "casadi"))
 
     def against_better(r: dict[str, Any]) -> str:
-        return figure(r["auto"] / min(r.get("pcg", np.inf), r.get("multifrontal", np.inf)) or None)
+        return figure(r["auto"] / min(r.get(solver, np.inf) for solver in FIXED) or None)
 
     rows = [
         [
             name,
             r["auto"],
-            r.get("pcg"),
-            r.get("multifrontal"),
+            *map(r.get, FIXED),
             against_better(r),
             r["whole"],
             r["nit"],
@@ -129,9 +129,8 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
     header = [
         "problem",
         "auto",
-        "pcg",
-        "multifrontal",
-        "auto over the better",
+        *FIXED,
+        "auto over the best",
         "auto to its own end",
         "iterations",
         "factorizations",
@@ -175,7 +174,8 @@ def main() -> None:
     parser.add_argument("--patient", action="store_true", help="give every peer the whole limit")
     arguments = parser.parse_args()
     runs = json.loads(FILE.read_text()) if arguments.problems and FILE.exists() else {}
-    psjax.minimize(*build("obstacle")[:2])  # The factorization's kernels are then cached.
+    for name in ("surface", "scattered"):  # Numba's kernels are then cached.
+        psjax.minimize(*build(name)[:2])
     for name in arguments.problems or psjax.problems.LARGE:
         run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
         run["limits"], limit = {}, LIMIT

@@ -69,6 +69,15 @@ def test_a_whole_function_is_solved_in_single_precision():
     assert_allclose(solve(jnp.zeros(3)), [6, 3, 2], atol=1e-3)
 
 
+def test_a_part_that_stays_whole_is_evaluated_in_single_precision():
+    def f(x):
+        return jnp.sum((x - RETURNS[:12]) ** 2) + jnp.sum(jnp.sort(x[:3]) ** 3 * RETURNS[:3])
+
+    problem, x = Problem.from_function(f, np.zeros(12)), jnp.linspace(2, 1, 12)
+    assert [group.name for group in problem.groups] == ["pow", "whole"]
+    assert_allclose(jax.jit(lambda x: problem.value_and_grad(x)[1])(x), jax.grad(f)(x), rtol=1e-5)
+
+
 @pytest.mark.parametrize("n", [3, 30])
 def test_a_fixed_variable_needs_no_derivative(n):
     first = np.arange(n) == 0
