@@ -240,7 +240,7 @@ def report(runs: dict[str, Any]) -> None:
         if (ours := status(run, "psjax")) != "converged":
             mark = "†" if status(run, "L-BFGS-B") == "converged" else ""
             failures.setdefault(run.get("error", f"`{ours}`")[:60], []).append(name + mark)
-    listed = [[kind, ", ".join(names)] for kind, names in failures.items()]
+    listed = [[kind, ", ".join(names)] for kind, names in failures.items() if names]
     publish(
         "cutest",
         table(["", "count"], rows),

@@ -98,7 +98,7 @@ def report_growth(results: study.Results) -> None:
         axes.set(xlabel=titles[side], ylabel="seconds")
         axes.set_xticks(places, map(str, places))
         axes.set_xticks([], minor=True)
-    picture.axes[0].legend(frameon=False)
+    picture.legend(*picture.axes[0].get_legend_handles_labels(), loc="outside right", frameon=False)
     picture.savefig(RESULTS / "models_growth.png", dpi=100)
 
 

@@ -57,7 +57,6 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
 }
 PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}
 
-_SHORT = 3
 _NO_RESIDUALS = (
     'hessian="gauss-newton" found no residuals, so this run uses exact Hessians. Write a '
     "ResidualGroup, or an element function that ends in squares."
@@ -106,8 +105,9 @@ def _fitted_model(
     # Gauss-Newton's strength is to see which motions of an element leave its residuals unchanged.
     # There are none if it has one variable, or if linear residuals pin them all, as in an energy.
     is_pinned = residuals.linear >= min(residuals.size, incidence.internal)
-    # Nor are there any worth seeing in a plain square of a few variables, as in a chain of valleys.
-    is_plain = residuals.size == 1 and not residuals.declared and incidence.elemental <= _SHORT
+    # Nor are there any worth seeing in one plain square of two variables, as in a chain of valleys.
+    is_short = incidence.internal <= 2 and incidence.elemental <= 3
+    is_plain = is_short and residuals.size - residuals.linear == 1 and not residuals.declared
     return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model
 
 

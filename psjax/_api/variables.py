@@ -151,7 +151,7 @@ class Variables:
         """The user's structure, with None for its constants unless they are asked for."""
         leaves = [unwrapped(each) if constants else None for each in self.constants]
         for i, _, shape in self.unknowns:
-            leaves[i] = vector[self.starts[i] : self.starts[i + 1]].reshape(shape)
+            leaves[i] = vector[self.starts[i] : self.starts[i + 1]].reshape(shape)[()]
         return self.structure.unflatten(leaves)
 
     def spread(self, given: PyTree, what: str, whole: bool = False) -> list[Any]:

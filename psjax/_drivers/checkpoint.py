@@ -165,8 +165,11 @@ class Checkpoint:
             workspace.factor(system, pivoting=False)
         if system := _saved_system(saved, "coarsened", objective, workspace):
             workspace.cycle(system)
-        # With other tolerances, whether to stop is judged anew.
-        if any(saved.header.get(name) != self._header[name] for name in ("gtol", "ftol")):
+        # With other tolerances, or values too small to be told apart above, the run is judged anew.
+        values = [name for name in ours.keys() & saved.arrays.keys() if name.startswith("values")]
+        differences = sum(abs(ours[name] - saved.arrays[name]).sum() for name in values)
+        is_same = differences <= _SAME_VALUES * sum(abs(ours[name]).sum() for name in values)
+        if not is_same or any(saved.header.get(k) != self._header[k] for k in ("gtol", "ftol")):
             state = state._replace(status=fresh.status, control=fresh.control)
         pairs = zip(state.matrices, fresh.matrices, strict=True)
         matrices = tuple(old if isinstance(old, Operator) else new for old, new in pairs)

@@ -192,18 +192,14 @@ def _try_levels(
     subproblem: Subproblem, krylov: cg.Krylov, model: CostModel
 ) -> tuple[cg.Krylov, CostModel]:
     """Go on with multigrid. It is given up for good if it costs more than a factorization."""
-    prices, before = model.prices, krylov.iterations
+    prices, before, most = model.prices, krylov.iterations, cg.most_iterations(subproblem)
     krylov = krylov._replace(search=xp.zeros_like(krylov.search))
     while True:
         # One hard solve is forgiven, if the earlier ones were cheap.
-        allowed = prices.factor + (model.by_levels > 0) * _FORGIVEN * (
-            prices.factor - prices.multilevel
-        )
-        limit = xp.minimum(
-            before + (allowed - prices.levels) / prices.cycle, cg.most_iterations(subproblem)
-        )
-        krylov = cg.run(subproblem, _MULTILEVEL, krylov, limit)
-        is_over = krylov.finished | (krylov.iterations >= cg.most_iterations(subproblem))
+        saving = (model.by_levels > 0) * (prices.factor - prices.multilevel)
+        steps = (prices.factor + _FORGIVEN * saving - prices.levels) / prices.cycle
+        krylov = cg.run(subproblem, _MULTILEVEL, krylov, xp.minimum(before + steps, most))
+        is_over = krylov.finished | (krylov.iterations >= most)
         if is_over or not prices.is_guess:
             break
         prices = costs.analysed(subproblem.context, prices)

@@ -102,7 +102,7 @@ def start(subproblem: Subproblem) -> Krylov:
 def run(
     subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
 ) -> Krylov:
-    """`iterate` with a preconditioner, as one compiled loop unless that needs the host."""
+    """`iterate` with a preconditioner, as one compiled loop where that is possible and pays."""
     on_host = preconditioner is not None and preconditioner.runs_on_host
     if not flow.is_direct() or on_host or _needs_no_compiler(subproblem, preconditioner):
         return _prepare_and_iterate(subproblem, preconditioner, krylov, limit)

@@ -117,11 +117,8 @@ class Workspace:
         """The factor of a system. Without pivoting it is None unless the system is definite."""
         if not system.equals(self.system):
             self.latest = self.system = None  # The old factor's storage is then used again.
-            decompose = (
-                compiler.numba_code("_ldl").decompose
-                if pivoting
-                else compiler.numba_code("_ldl").decompose_definite
-            )
+            ldl = compiler.numba_code("_ldl")
+            decompose = ldl.decompose if pivoting else ldl.decompose_definite
             entries, free, shift = map(np.asarray, system)
             entries = self.matrix(system.entries).entries() if self._sums_first else entries
             self.latest = self._timed(
@@ -143,17 +140,19 @@ class Workspace:
 
     def matrix(self, entries: Array | np.ndarray) -> "Matrix":
         """The entries added up, with zeros for the variables that are fixed."""
-        if self._matrix is None or not _is_same(entries, self._matrix[0]):
+        if self._matrix is not None and _is_same(entries, self._matrix[0]):
+            matrix = self._matrix[1]
+        else:
             self._matrix = self._cycle = None
-            movable = self._movable
-            self._matrix = (
-                entries,
-                self.assembly.matrix(np.asarray(entries)).on(movable, 0 * movable),
-            )
-        return self._matrix[1]
+            matrix = self.assembly.matrix(np.asarray(entries)).on(self._movable, 0 * self._movable)
+        self._matrix = entries, matrix  # With the newer array, the next comparison is quick.
+        return matrix
 
     def has_cycle_for(self, system: System) -> bool:
-        return self._cycle is not None and system.equals(self._cycle[0])
+        if self._cycle is None or not system.equals(self._cycle[0]):
+            return False
+        self._cycle = system, self._cycle[1]
+        return True
 
     def cycle(self, system: System) -> "Cycle":
         """The multigrid cycle of a system. The hierarchy is kept for as long as it suits."""

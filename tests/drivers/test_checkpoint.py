@@ -146,6 +146,13 @@ def test_format_1_of_a_function_that_is_now_split_otherwise_goes_on(tmp_path):
     assert_array_equal(resumed.history.fun[:7], rows["fun"])
 
 
+def test_another_tiny_function_does_not_inherit_a_success(tmp_path):
+    for target in (2.0, 3.0):
+        problem = psjax.Problem.from_function(lambda x, c=target: 1e-20 * (x - c) ** 2, 1.0)
+        result = psjax.minimize(problem, 1.0, checkpoint=tmp_path / "run.npz")
+        assert result.success and result.x == pytest.approx(target)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_format_2_opens_and_keeps_its_names(tmp_path, method):
     path = shutil.copy(SAMPLES / f"checkpoint-2-{method}.npz", tmp_path)
