@@ -6,7 +6,7 @@ from .._system.compilation import kernel, unsigned
 from .matrix import Assembly
 
 # A variable with this many times the mean number of neighbours is eliminated last, as in an arrow.
-_DENSE = 50
+_DENSE = 10
 
 
 def separator_size(assembly: Assembly) -> int:

@@ -33,6 +33,9 @@ _LEAST_REUSE, _REUSE_SHARE = 8.0, 0.6
 _BACKOFF, _REUSE_BACKOFF = 12, 2
 # A solve with multigrid may exceed a factorization's price by this many times the usual saving.
 _FORGIVEN = 3
+# A survey's price can be far too high. An analysis checks it once a solve with the diagonal has
+# cost this many analyses, or one with multigrid has taken this many cycles.
+_TRUSTED_ANALYSES, _TRUSTED_CYCLES = 4, 60
 # For an accurate solve CG is not even tried with fewer iterations than this, or with an old factor.
 _LEAST_ACCURATE, _LEAST_ACCURATE_REUSE = 100, 6
 
@@ -72,7 +75,7 @@ class Auto(Solver):
         krylov, model = _try_cg(subproblem, memory)
         unsolved = ~krylov.finished & (krylov.iterations < cg.most_iterations(subproblem))
         direct = unsolved
-        if costs.can_survey(subproblem.context.sizes) and unsolved and model.has_levels:
+        if costs.can_survey(subproblem.context) and unsolved and model.has_levels:
             krylov, model = _try_levels(subproblem, krylov, model)
             direct = ~model.has_levels
 
@@ -148,7 +151,7 @@ _DIAGONAL, _MULTILEVEL, _MULTIFRONTAL = Diagonal(), Multilevel(), Multifrontal()
 def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostModel]:
     """Run CG until it finishes or has cost as much as another solver, and learn the prices."""
     context, most, reuses = subproblem.context, cg.most_iterations(subproblem), model.reuses
-    workspace, (least, learning) = context.workspace, costs.of_learning(context.sizes)
+    workspace, (least, learning) = context.workspace, costs.of_learning(context)
     allowance = xp.fmin(model.allowance, learning)
 
     def iterate(krylov: cg.Krylov, limit: ArrayLike) -> cg.Krylov:
@@ -164,14 +167,18 @@ def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostMo
         return cg.iterate(subproblem, cg.on_free_variables(subproblem, precondition), krylov, limit)
 
     def learn(prices: Prices) -> Prices:
-        is_first = costs.can_survey(context.sizes) and not prices.is_guess
+        is_first = costs.can_survey(context) and not prices.is_guess
         return (costs.surveyed if is_first else costs.analysed)(context, prices)
 
     def attempt(carry: tuple[Array, cg.Krylov, Prices]) -> tuple[Array, cg.Krylov, Prices]:
         _, krylov, prices = carry
         unknown = xp.isnan(prices.factor)
         budget = prices.factor / xp.where(reuses, (1 + prices.solve) / _REUSE_SHARE, np.float32(1))
-        budget = xp.fmin(budget, prices.multilevel)
+        if costs.can_survey(context):
+            trusted = (
+                _TRUSTED_ANALYSES * costs.of_analysis(context.sizes) if prices.is_guess else np.inf
+            )
+            budget = np.fmin(min(budget, trusted), prices.multilevel)
         budget = xp.minimum(xp.where(unknown, least + allowance, budget), most)
         if subproblem.context.accurate:
             hopeful = budget >= xp.where(reuses, _LEAST_ACCURATE_REUSE, _LEAST_ACCURATE)
@@ -198,6 +205,7 @@ def _try_levels(
         # One hard solve is forgiven, if the earlier ones were cheap.
         saving = (model.by_levels > 0) * (prices.factor - prices.multilevel)
         steps = (prices.factor + _FORGIVEN * saving - prices.levels) / prices.cycle
+        steps = min(steps, _TRUSTED_CYCLES) if prices.is_guess else steps
         krylov = cg.run(subproblem, _MULTILEVEL, krylov, xp.minimum(before + steps, most))
         is_over = krylov.finished | (krylov.iterations >= most)
         if is_over or not prices.is_guess:

@@ -18,7 +18,7 @@ _HOST_CG_FIXED, _HOST_CG_PER_VARIABLE, _HOST_CG_PER_ELEMENT_ENTRY = 8e4, 6.0, 0.
 _FACTOR_FIXED, _FACTOR_PER_VARIABLE, _FACTOR_PER_ELEMENT_ENTRY = 2e5, 40.0, 8.0
 _FACTOR_PER_ENTRY, _FACTOR_PER_OPERATION = 7.0, 0.02
 _SOLVE_FIXED, _SOLVE_PER_VARIABLE, _SOLVE_PER_ENTRY = 1e5, 30.0, 1.4
-_ANALYSIS_FIXED, _ANALYSIS_PER_ELEMENT_ENTRY, _SURVEY_PER_ELEMENT_ENTRY = 5e5, 30.0, 5.0
+_ANALYSIS_FIXED, _ANALYSIS_PER_ELEMENT_ENTRY, _SURVEY_SHARE = 5e5, 30.0, 1 / 6
 # For each entry of the assembled triangle: a cycle of multigrid, and computing the levels, with one
 # unknown at a node and with several. A solve is first taken to need this many cycles.
 _CYCLE_FIXED, _CYCLE_PER_ENTRY, _LEVELS_PER_ENTRY, _CYCLES = (
@@ -54,20 +54,28 @@ class Prices(NamedTuple):
         return Prices(*[xp.float32(np.nan)] * 5, is_guess=flow.FALSE)
 
 
-def can_survey(sizes: Dimensions) -> bool:
-    """Whether CG uses the assembled matrix, a quick look at which can stand in for an analysis."""
-    return flow.is_direct() and sizes.has_loops and sizes.is_compact
+def can_survey(context: Context) -> bool:
+    """Whether a quick look at the assembled matrix is to come before an analysis.
+
+    It does not for a fit, whose accurate solves seldom suit CG or multigrid.
+    """
+    return _is_assembled(context.sizes) and not context.accurate
 
 
-def of_learning(sizes: Dimensions) -> tuple[float, float]:
+def of_learning(context: Context) -> tuple[float, float]:
     """The least that a solve by other means could cost, and the cost of finding out more."""
-    least = _factor_cost(sizes, entries=sizes.variables, operations=0)
-    rate = _SURVEY_PER_ELEMENT_ENTRY if can_survey(sizes) else _ANALYSIS_PER_ELEMENT_ENTRY
-    return least / _cg_cost(sizes), (_ANALYSIS_FIXED + rate * sizes.entries) / _cg_cost(sizes)
+    sizes = context.sizes
+    least = _factor_cost(sizes, entries=sizes.variables, operations=0) / _cg_cost(sizes)
+    share = _SURVEY_SHARE if can_survey(context) else 1
+    return least, share * of_analysis(sizes)
+
+
+def of_analysis(sizes: Dimensions) -> float:
+    return (_ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * sizes.entries) / _cg_cost(sizes)
 
 
 def surveyed(context: Context, prices: Prices) -> Prices:
-    """From the size of a separator. Multigrid is left out for fits, which it seldom suits."""
+    """From the size of a separator."""
     sizes, multigrid = context.sizes, compiler.numba_code("_multigrid")
     assembly = cast(Workspace, context.workspace).assembly
     n, s = sizes.variables, multigrid.separator_size(assembly) + 1
@@ -81,7 +89,7 @@ def surveyed(context: Context, prices: Prices) -> Prices:
     levels = (_CYCLE_FIXED + _LEVELS_PER_ENTRY[kind] * stored) / _cg_cost(sizes)
     cycle = 1 + (_CYCLE_FIXED + _CYCLE_PER_ENTRY[kind] * stored) / _cg_cost(sizes)
     whole = levels + _CYCLES[kind] * cycle
-    whole = whole if whole < prices.factor and not context.accurate else np.nan
+    whole = whole if whole < prices.factor else np.nan
     return Prices(*map(xp.float32, (*prices[:2], levels, cycle, whole)), is_guess=flow.TRUE)
 
 
@@ -98,8 +106,12 @@ def _with_factor(sizes: Dimensions, prices: Prices, entries: Any, operations: An
     )
 
 
+def _is_assembled(sizes: Dimensions) -> bool:
+    return flow.is_direct() and sizes.has_loops and sizes.is_compact
+
+
 def _cg_cost(sizes: Dimensions) -> float:
-    if can_survey(sizes):
+    if _is_assembled(sizes):
         matrix = _HOST_CG_PER_ELEMENT_ENTRY * sizes.entries
         return _HOST_CG_FIXED + _HOST_CG_PER_VARIABLE * sizes.variables + matrix
     elements = _CG_PER_READ * sizes.reads + _CG_PER_PRODUCT * sizes.stored
