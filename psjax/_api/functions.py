@@ -132,7 +132,7 @@ def refuse_reads_past_the_end(jaxpr: Jaxpr, label: str, names: list[str]) -> Non
 
     If there are names, the function begins by splitting y into their arrays.
     """
-    arrays, constants = {id(jaxpr.invars[0]): "y"}, {}
+    arrays, constants = {id(jaxpr.invars[0]): f"y[{names[0]!r}]" if len(names) == 1 else "y"}, {}
     for equation in jaxpr.eqns:
         operation, array = equation.primitive.name, equation.invars[:1]
         name = arrays.get(id(array[0])) if array else None
@@ -142,7 +142,7 @@ def refuse_reads_past_the_end(jaxpr: Jaxpr, label: str, names: list[str]) -> Non
             arrays |= {
                 id(v): f"y[{each!r}]" for v, each in zip(equation.outvars, names, strict=True)
             }
-        elif names and operation == "reshape" and name:
+        elif names and operation in ("reshape", "split") and name and len(equation.outvars) == 1:
             arrays[id(equation.outvars[0])] = name
         elif operation == "dynamic_slice" and name:
             shape = jaxprs.shaped(array[0]).shape

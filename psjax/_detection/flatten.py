@@ -94,8 +94,11 @@ def _custom(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Valu
         return jax.linear_transpose(pull_back, outputs)(tuple(tangents))[0]
 
     reals = [inputs[i] for i in places]
-    if not _is_known(lambda reals: _inline(body, with_reals(reals), place.at(_RULE_DEPTH)), reals):
-        return None
+    unknown = _unknown_in(
+        lambda reals: _inline(body, with_reals(reals), place.at(_RULE_DEPTH)), reals
+    )
+    if unknown:  # The rule of a function such as `softmax` would repeat its long sums many times.
+        return _inline(body, inputs, place) if unknown == {"reduce_max"} else None
     values = _inline(body, inputs, place.at(_RULE_DEPTH))
     if place.depth >= _RULE_DEPTH or not places:
         return [jax.lax.stop_gradient(y) if holds_tracers(y) else y for y in values]
@@ -103,7 +106,7 @@ def _custom(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Valu
         traced = jax.make_jaxpr(rule)(reals, reals)
     except (TypeError, ValueError, NotImplementedError, AssertionError):
         traced = None  # A rule need not be one that JAX can transpose.
-    if traced is None or not _is_known(
+    if traced is None or _unknown_in(
         lambda both: _inline(traced, both, place.at(_RULE_DEPTH)), 2 * reals
     ):
         return _inline(body, inputs, place)
@@ -113,9 +116,9 @@ def _custom(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Valu
     return [primitives.attach(y, change) if y.dtype.kind == "f" else y for y, change in pairs]
 
 
-def _is_known(function: Callable[[list[Value]], Any], arguments: list[Value]) -> bool:
+def _unknown_in(function: Callable[[list[Value]], Any], arguments: list[Value]) -> set[str]:
     equations = jax.make_jaxpr(function)(arguments).jaxpr.eqns
-    return all(primitives.name_of(equation) in primitives.KNOWN for equation in equations)
+    return set(map(primitives.name_of, equations)) - primitives.KNOWN
 
 
 def _inline_call(
