@@ -30,11 +30,9 @@ class Course:
 
     def __init__(self, problem: Problem, x0: np.ndarray, minimum: float, limit: float) -> None:
         jax.config.update("jax_enable_x64", True)
-        self.lower, self.upper = (
-            np.array(bound).ravel() for bound in (problem.lower, problem.upper)
-        )
-        self.x0, self.minimum = np.clip(x0.ravel(), self.lower, self.upper), minimum
         self._problem = with_dtype(objective_of(problem, DOUBLE, x0.ravel()), DOUBLE)
+        self.lower, self.upper = np.array(self._problem.lower), np.array(self._problem.upper)
+        self.x0, self.minimum = np.clip(x0.ravel(), self.lower, self.upper), minimum
         self._value_and_grad = self._compiled(lambda p, x: p.as_written(x)[1:3])
         self.limit = limit
         self.seconds: float | None = None

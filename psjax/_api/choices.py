@@ -82,8 +82,7 @@ def fitted(
     strategy.check_suited_to(objective)
     asked = any(type(model) is GaussNewton for model in models)
     pairs = zip(models, objective.groups, strict=True)
-    is_large = objective.sizes.variables > FEW_VARIABLES
-    models = [_fitted_model(model, group, strategy, is_large) for model, group in pairs]
+    models = [_fitted_model(model, group, strategy, objective) for model, group in pairs]
     if asked and not any(type(model) is GaussNewton for model in models):
         warnings.warn(_NO_RESIDUALS, stacklevel=3)
     solver = solver.suited_to(objective)
@@ -92,7 +91,7 @@ def fitted(
 
 
 def _fitted_model(
-    model: HessianModel, group: Group, strategy: Strategy, is_large: bool
+    model: HessianModel, group: Group, strategy: Strategy, objective: Objective
 ) -> HessianModel:
     incidence, functions = group
     if type(model) not in (GaussNewton, Switching):
@@ -102,12 +101,16 @@ def _fitted_model(
         return model if residuals else Exact()
     if residuals is None or not strategy.switches_models:
         return Exact()
+    # Squares that bear a load are springs. Their tension does not vanish, and is what holds it.
+    if not residuals.declared and any(each.functions.is_load for each in objective.groups):
+        return Exact()
     # Gauss-Newton's strength is to see which motions of an element leave its residuals unchanged.
     # There are none if it has one variable, or if linear residuals pin them all, as in an energy.
     is_pinned = residuals.linear >= min(residuals.size, incidence.internal)
     # Nor are there any worth seeing in one plain square of two variables, as in a chain of valleys.
     is_short = incidence.internal <= 2 and incidence.elemental <= 3
     is_plain = is_short and residuals.size - residuals.linear == 1 and not residuals.declared
+    is_large = objective.sizes.variables > FEW_VARIABLES
     return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model
 
 

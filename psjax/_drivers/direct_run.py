@@ -82,7 +82,7 @@ class DirectRun:
         self._together = objective.is_sharded and jax.process_count() > 1
         if self._on_host and not algorithm.is_extended:
             objective = objective.padded()
-        self.workspace = Workspace(Pattern.of(objective))
+        self.workspace = Workspace(Pattern.of(objective), is_saved=options.file is not None)
         with flow.running(direct=self._on_host):
             objective, tolerances = with_dtype((objective, tolerances), DOUBLE)
         workspace = self.workspace if self._on_host else self.workspace.remote()

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._kernels import blocks, flow
-from .._kernels.blocks import Scalar, Vector
+from .._kernels.blocks import Scalar, Vector, Vectors
 from .._kernels.flow import xp
 from . import rounding
 from .strategy import Iterate
@@ -129,16 +129,24 @@ def after_step(
 def forces_at(iterate: Iterate) -> Forces:
     point, control = iterate.point, iterate.control
     eps, units = np.finfo(point.x.dtype).eps, _unblocked(iterate) / xp.sqrt(control.curvatures)
-    sums = []
-    groups = zip(iterate.objective.incidences, point.gradients, control.errors, strict=True)
-    for incidence, gradients, errors in groups:
+
+    def of_group(
+        gradients: Vectors, unit: Vectors, errors: rounding.RoundingErrors
+    ) -> list[Scalar]:
+        if loops := blocks.loops_for(gradients):
+            return loops.forces(
+                control.radius, eps, rounding.MEASURABLE, gradients, unit, *errors[1:]
+            )
         # A variable whose curvature is all but zero must not outweigh the others.
         sizes = abs(gradients)
-        unit = xp.fmin(incidence.magnitudes(units), control.radius / sizes)
+        unit = xp.fmin(unit, control.radius / sizes)
         force, noise = sizes * unit, eps * errors.gradient * unit
         measurable = force * (force > rounding.MEASURABLE * noise)
         squares = [xp.vdot(each, each) for each in (force, measurable, noise)]
-        sums.append([*squares, xp.vdot(sizes * (unit > 0), errors.variables)])
+        return [*squares, xp.vdot(sizes * (unit > 0), errors.variables)]
+
+    by_group = (incidence.magnitudes(units) for incidence in iterate.objective.incidences)
+    sums = map(of_group, point.gradients, by_group, control.errors)
     *squares, work = map(blocks.add_up, zip(*sums, strict=True))
     return Forces(*map(xp.sqrt, squares), work=work)
 

@@ -12,7 +12,7 @@ from .._kernels.blocks import Matrices, Scalar, Scalars
 from .._kernels.flow import xp
 from . import units
 from .control import Control
-from .line_search import Sample, Search
+from .line_search import Changes, Sample, Search
 from .strategy import Iterate, Model
 
 # An element's damping falls by this factor an iteration, unless its error holds it up.
@@ -21,6 +21,12 @@ _DECAY = 0.3
 _QUICK_DECAY = 0.1
 # A sample that went too far raises an element's damping at most to this multiple of its stiffness.
 _MOST_RISE = 30.0
+# An element is rough along a step if a cubic explains under the first share of its error. A search
+# is rough if such elements make the second share of all the errors.
+_SMOOTH_SHARE, _ROUGH_SHARE = 0.1, 0.5
+# After a rough search, an element's damped curvature keeps this share of what it was. If the search
+# had to backtrack despite the damping, the radius falls to this multiple of its step.
+_KEPT_CURVATURE, _ROUGH_REACH = 0.5, 4.0
 # The share τ of each element's nonconvexity that is damped away starts from the least value when a
 # solve finds the model indefinite, and moves by the factor. At the most every element is convex.
 _LEAST_SHARE, _SHARE_FACTOR, _MOST_SHARE = 1 / 16, 4.0, 1.25
@@ -37,6 +43,20 @@ class Errors(NamedTuple):
 
     best: Scalars
     too_far: Scalars  # at the first sample, if that was rejected
+    curvature: Scalars  # sᵀHs with the old matrices, if the search was rough
+
+
+class Findings(NamedTuple):
+    """What a search shows of the elements' models.
+
+    Attributes:
+        errors: None for a group that is never damped. They are zero until a plain step has failed.
+        is_rough: Whether the second derivatives change many times over within a step, as those of
+            a ripple on a parabola do. They then say little about the step that follows.
+    """
+
+    errors: tuple[Errors | None, ...]
+    is_rough: Bool[Array, ""]
 
 
 def damped_model(iterate: Iterate, exact: tuple[Matrices, ...] | None) -> Model:
@@ -112,27 +132,43 @@ def is_at_most(control: Control) -> Bool[Array, ""]:
     return control.roundings * np.finfo(control.radius.dtype).eps >= _DOMINANT
 
 
-def errors_in(iterate: Iterate, search: Search) -> tuple[Errors | None, ...]:
-    """None for a group that is never damped. They are zero until a plain step has failed."""
-    control = iterate.control
+def findings_of(iterate: Iterate, search: Search) -> Findings:
+    control, matrices, best = iterate.control, iterate.hessian.matrices, search.best
+    groups = [i for i, sigma in enumerate(control.damping) if sigma is not None]
+    zeros = {i: xp.zeros_like(best.elements[i].value) for i in groups}
 
-    def of_group(i: int, matrices: Matrices) -> Errors:
-        best, first = search.best.elements[i], search.first.elements[i]
-        zero, rounding = xp.zeros_like(best.value), control.errors[i]
-        return Errors(
-            flow.cond(is_needed, lambda: best.error_of(matrices, rounding), lambda: zero),
-            flow.cond(search.backtracked, lambda: first.error_of(matrices, rounding), lambda: zero),
-        )
+    def errors_at(sample: Sample) -> dict[int, Scalars]:
+        return {i: sample.elements[i].error_of(matrices[i], control.errors[i]) for i in groups}
 
-    is_needed = _is_in_use(control, search)
-    groups = enumerate(zip(iterate.hessian.matrices, control.damping, strict=True))
-    return tuple(None if sigma is None else of_group(i, h) for i, (h, sigma) in groups)
+    def along_steps(_: dict[int, Scalars]) -> dict[int, Scalars]:
+        return {i: blocks.quadratic_forms(matrices[i], best.elements[i].step) for i in groups}
+
+    is_needed, is_rough = _is_in_use(control, search), flow.FALSE
+    near = flow.cond(is_needed, lambda: errors_at(best), lambda: zeros)
+    far = flow.cond(search.backtracked, lambda: errors_at(search.first), lambda: zeros)
+    if iterate.models.exact and groups:
+        longest = flow.select(search.backtracked, (search.first, far), (best, near))
+        is_rough = flow.update_if(is_needed, lambda _: _is_rough(*longest), is_rough)
+    curvatures = flow.update_if(is_rough, along_steps, zeros)
+    errors = {i: Errors(near[i], far[i], curvatures[i]) for i in groups}
+    return Findings(tuple(map(errors.get, range(len(matrices)))), is_rough)
+
+
+def _is_rough(sample: Sample, errors: dict[int, Scalars]) -> Bool[Array, ""]:
+    def surplus(elements: Changes, error: Scalars) -> Scalar:
+        size = blocks.finite(abs(error))
+        return xp.vdot(size, (abs(elements.cubic) < _SMOOTH_SHARE * size) - _ROUGH_SHARE)
+
+    return blocks.add_up(surplus(sample.elements[i], error) for i, error in errors.items()) > 0
 
 
 def revised(
-    iterate: Iterate, search: Search, errors: tuple[Errors | None, ...], ratio: Scalar
+    iterate: Iterate, search: Search, findings: Findings, ratio: Scalar, length: Scalar
 ) -> Control:
-    """The control with the damping for the next iteration. `iterate` has the new point."""
+    """The control with the damping for the next iteration, after a step of this length.
+
+    `iterate` has the new point.
+    """
     old = iterate.control
     lasting = xp.minimum(old.roundings, np.finfo(old.radius.dtype).eps ** _LASTING_EXPONENT)
     roundings = xp.maximum(old.roundings / _ROUNDINGS_FACTOR, lasting)
@@ -140,8 +176,10 @@ def revised(
 
     def with_errors(control: Control) -> Control:
         control = _measured(iterate._replace(control=control), control.share > 0)
-        new = _next_damping(iterate._replace(control=control), search, errors, ratio)
-        return control._replace(damping=new)
+        new = _next_damping(iterate._replace(control=control), search, findings, ratio)
+        in_vain = findings.is_rough & search.backtracked & search.found & old.is_damped
+        radius = xp.where(in_vain, _ROUGH_REACH * length, old.radius)
+        return control._replace(damping=new, radius=radius)
 
     return flow.update_if(_is_in_use(old, search), with_errors, control)
 
@@ -151,7 +189,7 @@ def _is_in_use(control: Control, search: Search) -> Bool[Array, ""]:
 
 
 def _next_damping(
-    iterate: Iterate, search: Search, errors: tuple[Errors | None, ...], ratio: Scalar
+    iterate: Iterate, search: Search, findings: Findings, ratio: Scalar
 ) -> tuple[Scalars | None, ...]:
     decay = xp.where((ratio > 1) & ~search.backtracked, _QUICK_DECAY, _DECAY)
 
@@ -167,8 +205,26 @@ def _next_damping(
             far = xp.where(xp.isinf(errors.too_far), stiffness + sigma, far)
             return xp.maximum(new, blocks.finite(far))
 
+        def for_new_matrices(near: Scalars) -> Scalars:
+            """The old matrices' errors do not carry over, so the damping takes up their change."""
+            best, matrices = search.best.elements[i], iterate.hessian.matrices[i]
+            squares = metric.squared_lengths(best.step)
+            old, new = (
+                errors.curvature / squares,
+                blocks.quadratic_forms(matrices, best.step) / squares,
+            )
+            secant = near + old - new
+            is_rough = abs(excess(search.best, best.cubic)) < _SMOOTH_SHARE * xp.maximum(
+                abs(near), abs(secant)
+            )
+            kept = xp.minimum(_KEPT_CURVATURE * (old + sigma), old + decay * sigma) - new
+            return xp.maximum(xp.where(is_rough, secant, near), blocks.finite(kept))
+
         near = blocks.finite(excess(search.best, errors.best))
+        near = flow.update_if(findings.is_rough, for_new_matrices, near)
         return flow.update_if(search.backtracked, raised, xp.maximum(decay * sigma, near))
 
-    groups = enumerate(zip(iterate.control.damping, iterate.control.metrics, errors, strict=True))
+    groups = enumerate(
+        zip(iterate.control.damping, iterate.control.metrics, findings.errors, strict=True)
+    )
     return tuple(None if e is None else of_group(i, s, m, e) for i, (s, m, e) in groups)

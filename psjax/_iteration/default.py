@@ -47,7 +47,7 @@ class _Lessons(NamedTuple):
 
     search: line_search.Search
     step: Vector
-    errors: tuple[damping.Errors | None, ...]
+    findings: damping.Findings
     fit: least_squares.Fit | None
 
 
@@ -180,11 +180,11 @@ class ElementDamping(Strategy):
             length=abs(step).max(),
             ratio=ratio,
             counts=Counts(evaluations=search.evaluations, gradients=search.evaluations),
-            details=_Lessons(search, step, damping.errors_in(iterate, search), fit),
+            details=_Lessons(search, step, damping.findings_of(iterate, search), fit),
         )
 
     def revise(self, iterate: Iterate, trial: Trial) -> Control:
-        old, (search, step, errors, fit) = iterate.control, trial.details
+        old, (search, step, findings, fit) = iterate.control, trial.details
         releasable, layers = faces.layers_to_release(iterate)
         trusted = abs(trial.ratio - 1) < _GOOD_MODEL
         creeping = (2 * releasable >= old.releasable) & (layers > _LEAST_LAYERS) & trusted
@@ -203,7 +203,9 @@ class ElementDamping(Strategy):
             stiffness=xp.where(creeping, 1 / layers**2, faces.HARD),
             errors=rounding.estimate(iterate.hessian, iterate.point),
         )
-        control = damping.revised(iterate._replace(control=control), search, errors, trial.ratio)
+        control = damping.revised(
+            iterate._replace(control=control), search, findings, trial.ratio, length
+        )
         iterate = iterate._replace(control=control)
         step = flow.select(trial.accepted, step, xp.zeros_like(step))
         outcome = stopping.Outcome(trial.accepted, search, step, trial.ratio, old.is_damped)

@@ -39,7 +39,7 @@ class Changes(NamedTuple):
     def error_of(self, matrices: Matrices, rounding: RoundingErrors) -> Scalars:
         """The change less the prediction: 0 if that is lost in rounding, ∞ outside the domain."""
         s = self.step
-        error = self.value - self.slope - blocks.dot(s, blocks.apply(matrices, s)) / 2
+        error = self.value - self.slope - blocks.quadratic_forms(matrices, s) / 2
         noise = MEASURABLE * np.finfo(s.dtype).eps * blocks.dot(rounding.gradient, abs(s))
         return xp.where(xp.isfinite(self.cubic), error * (abs(error) > noise), xp.inf)
 
@@ -133,6 +133,9 @@ def _changes(
     """
 
     def of_group(i: int, s: Vectors) -> Changes:
+        if loops := blocks.loops_for(s):
+            gradients, values = (old.gradients[i], new.gradients[i]), (old.values[i], new.values[i])
+            return Changes(s, *loops.changes(s, *gradients, *values, errors[i].value))
         slope, next_slope = blocks.dot(old.gradients[i], s), blocks.dot(new.gradients[i], s)
         difference, trapezoid = new.values[i] - old.values[i], (slope + next_slope) / 2
         change = xp.where(abs(difference - trapezoid) <= errors[i].value, trapezoid, difference)

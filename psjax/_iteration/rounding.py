@@ -31,6 +31,10 @@ def estimate(hessian: Hessian, point: Point) -> tuple[RoundingErrors, ...]:
     groups = zip(hessian.groups(), point.values, point.gradients, point.variables, strict=True)
     for (incidence, matrices), f, g, y in groups:
         size = abs(y) if incidence.transform is None else incidence.magnitudes(abs(point.x))
-        terms = abs(g) + abs(blocks.diagonal(matrices)) * size
-        errors.append(RoundingErrors(eps * (abs(f) + blocks.dot(terms, size)), terms, size))
+        if loops := blocks.loops_for(g, matrices):
+            of_values, terms = loops.rounding_errors(eps, f, g, matrices, size)
+        else:
+            terms = abs(g) + abs(blocks.diagonal(matrices)) * size
+            of_values = eps * (abs(f) + blocks.dot(terms, size))
+        errors.append(RoundingErrors(of_values, terms, size))
     return tuple(errors)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from . import flow
+from . import compiler, flow
 from .flow import xp
 from .store import kernel
 
@@ -31,6 +31,8 @@ _OCTAVES, _BISECTIONS = 16, 6
 _WIDE, _ROWS_A_TURN = 8, 8
 # A negative eigenvalue within this many rounding errors of zero counts as zero.
 _ROUNDINGS = 100
+# Numba's loops repay their loading from this many numbers, and elements, on.
+_LOOPS_FROM_NUMBERS, _LOOPS_FROM_ELEMENTS = 60_000, 500
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]
@@ -46,6 +48,17 @@ def add_up(terms: Iterable[Array]) -> Array:
 def any_of(arrays: Iterable[Array | None]) -> Bool[Array, ""]:
     """Whether any of the arrays that exist has an entry that is not zero."""
     return functools.reduce(operator.or_, (a.any() for a in arrays if a is not None), flow.FALSE)
+
+
+def repays_loops(rows: int, count: int) -> bool:
+    return count >= _LOOPS_FROM_ELEMENTS and count * rows >= _LOOPS_FROM_NUMBERS
+
+
+def loops_for(vectors: Vectors, matrices: Any = None) -> Any:
+    """Numba's loops, if a direct run is to use them on a group. They take no operator."""
+    is_stored = matrices is None or isinstance(matrices, np.ndarray)
+    is_large = flow.is_direct() and repays_loops(*vectors.shape)
+    return compiler.numba_code("_loops") if is_large and is_stored else None
 
 
 def unrolls(count: int) -> bool:
@@ -85,6 +98,11 @@ def dot(a: Array, b: Array, axis: int = 0) -> Array:
 def apply(matrices: Matrices, v: Vectors) -> Vectors:
     """Each symmetric matrix times its vector."""
     return dot(matrices, v)
+
+
+def quadratic_forms(matrices: Matrices, v: Vectors) -> Scalars:
+    loops = loops_for(v, matrices)
+    return loops.quadratic_forms(matrices, v) if loops else dot(v, apply(matrices, v))
 
 
 def outer(a: Vectors, b: Vectors) -> Matrices:

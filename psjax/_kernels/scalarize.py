@@ -19,12 +19,13 @@ from jaxtyping import Array
 
 from . import jaxprs
 from .jaxprs import Value
-from .programs import Program
+from .programs import Program, Slot
 from .tracing import holds_tracers
 
 # An operation on more entries than this stays whole, and so does a function of more operations:
 # the time to compile grows with their number.
 _LARGEST_ARRAY, _MOST_OPERATIONS = 36, 600
+_MANY_SLICES = 16
 
 # An array as its separate entries if they are few, and otherwise whole.
 Rows = list[Array] | Array
@@ -48,8 +49,21 @@ def scalarized(
         _Cells(_objects(x, shape)) if isinstance(x, list) else x
         for x, (shape, _) in zip(arguments, program.inputs, strict=True)
     ]
+    if not isinstance(values[0], _Cells) and _is_read_by_entry(program):
+        values[0] = _Cells(_objects(jnp.unstack(jnp.ravel(values[0])), program.inputs[0][0]))
     outputs = program.run(constants, values if small else list(map(_whole, values)), _replay)
     return [list(x.entries.flat) if isinstance(x, _Cells) else x for x in outputs]
+
+
+def _is_read_by_entry(program: Program) -> bool:
+    """Whether the first argument is only sliced, and often. The derivative of each slice would
+    otherwise be as large as the whole argument."""
+    readers = [
+        step.name
+        for step in program.steps
+        if any(x == Slot("argument", 0) for x in step.operands if isinstance(x, Slot))
+    ]
+    return len(readers) > _MANY_SLICES and set(readers) == {"slice"}
 
 
 def _operations(equation: JaxprEqn) -> int:
@@ -68,9 +82,8 @@ def _size(equation: JaxprEqn) -> int:
 def _replay(equation: JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
     if not any(isinstance(x, _Cells) for x in inputs):
         return jaxprs.run(equation, inputs)
-    small = _size(equation) <= _LARGEST_ARRAY and all(
-        jaxprs.shaped(atom).size for atom in equation.invars
-    )
+    small = _size(equation) <= _LARGEST_ARRAY or equation.primitive.name == "slice"
+    small &= all(jaxprs.shaped(atom).size for atom in equation.invars)
     outputs = _entry_by_entry(equation, inputs) if small else None
     if outputs is None:
         return jaxprs.run(equation, list(map(_whole, inputs)))

@@ -25,7 +25,8 @@ def ldl(
         matrix: A `PartitionedHessian`, or a SciPy sparse matrix with both triangles.
         shift: A number or a vector to add to the diagonal.
         free: A Boolean mask. Only these rows and columns are factored.
-        ordering: `"auto"`, `"amd"`, `"metis"`, or the variables in the order to eliminate them.
+        ordering: `"auto"`, `"amd"`, `"metis"`, `"levels"`, or the variables in the order to
+            eliminate them.
         memory_limit: Bytes. A larger factor is refused; by default, one larger than the memory.
     """
     reader = Reader(matrix)
@@ -52,7 +53,7 @@ class Analysis:
         entries: Of L with its diagonal, if no pivot is delayed.
         operations: Floating-point operations of one factorization.
         memory: Bytes that a factorization needs.
-        ordering: `"amd"`, `"metis"`, `"natural"` (nothing can fill) or `"given"`.
+        ordering: `"amd"`, `"metis"`, `"levels"`, `"natural"` (nothing can fill) or `"given"`.
         permutation: The variables in the order of elimination.
     """
 

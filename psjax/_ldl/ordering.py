@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .dissection import level_dissection
 from .graph import Graph, induced, is_full_band, twins
 from .minimum_degree import minimum_degree
 from .tree import Tree, tree_of
@@ -12,11 +13,14 @@ from .tree import Tree, tree_of
 # A row with more than this many times √n entries is eliminated last, and never looked at by the
 # orderings, which would otherwise take quadratic time.
 _DENSE = 10
-# METIS takes about as long as this many operations of a factorization for each edge. It is tried
-# only if it might save as much.
-_METIS_OPERATIONS_PER_EDGE = 60_000
+# For each edge, dissection by levels and METIS take about as long as this many operations of a
+# factorization. Each is tried only if it might save as much.
+_LEVELS_OPERATIONS_PER_EDGE, _METIS_OPERATIONS_PER_EDGE = 10_000, 60_000
+# Where levels need under this share of minimum degree's operations, the graph is a grid, and METIS
+# does no better.
+_ON_A_GRID = 0.6
 
-NAMES = ("auto", "amd", "metis")
+NAMES = ("auto", "amd", "metis", "levels")
 
 
 def choose_order(graph: Graph, ordering: Any) -> tuple[str, Tree]:
@@ -44,16 +48,19 @@ def choose_order(graph: Graph, ordering: Any) -> tuple[str, Tree]:
             order = np.argsort(np.argsort(order)[member_of], kind="stable")
         return tree_of(graph, np.concatenate([alone, rest[order], last]))
 
-    if ordering == "metis":
-        return "metis", tree_by(_nested_dissection)
+    if ordering != "auto":
+        return ordering, tree_by(_METHODS[ordering])
     trees = {"amd": tree_by(minimum_degree)}
-    if ordering == "auto" and dissection_may_pay(graph, trees["amd"].operations):
-        trees["metis"] = tree_by(_nested_dissection)
+    if dissection_may_pay(graph, operations := trees["amd"].operations):
+        trees["levels"] = tree_by(level_dissection)
+        is_grid = trees["levels"].operations < _ON_A_GRID * operations
+        if not is_grid and operations > _METIS_OPERATIONS_PER_EDGE * len(graph.neighbours) / 2:
+            trees["metis"] = tree_by(_by_metis)
     return min(trees.items(), key=lambda item: item[1].operations)
 
 
 def dissection_may_pay(graph: Graph, operations: float) -> bool:
-    return operations > _METIS_OPERATIONS_PER_EDGE * len(graph.neighbours) / 2
+    return operations > _LEVELS_OPERATIONS_PER_EDGE * len(graph.neighbours) / 2
 
 
 def _merge_twins(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +71,7 @@ def _merge_twins(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.flatnonzero(leads).astype(np.int32), member_of, np.bincount(member_of)
 
 
-def _nested_dissection(graph: Graph, weights: np.ndarray) -> np.ndarray:
+def _by_metis(graph: Graph, weights: np.ndarray) -> np.ndarray:
     import pymetis
 
     if not len(graph.neighbours):
@@ -75,6 +82,9 @@ def _nested_dissection(graph: Graph, weights: np.ndarray) -> np.ndarray:
         pymetis.CSRAdjacency(starts, neighbours), vweights=weights, options=options
     )
     return np.asarray(order)
+
+
+_METHODS = {"amd": minimum_degree, "metis": _by_metis, "levels": level_dissection}
 
 
 def _checked_permutation(ordering: Any, n: int) -> np.ndarray:

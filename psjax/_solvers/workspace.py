@@ -72,13 +72,14 @@ def _is_same(a: Array | np.ndarray, b: Array | np.ndarray) -> bool:
 class Workspace:
     """One pattern's analysis and latest factor, with the time spent on them."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+    def __init__(self, pattern: Pattern, is_saved: bool = False) -> None:
+        self.pattern, self._is_saved = pattern, is_saved
         self.lock = threading.RLock()
         self.seconds = {"analysis": 0.0, "factorization": 0.0}
         self.latest: Decomposition | Bordered | None = None
         self.system: System | None = None
-        self.coarsened: System | None = None  # the system for which the hierarchy was made
+        # The system for which the hierarchy was made, which only a checkpoint needs.
+        self.coarsened: System | None = None
         self._hierarchy: Hierarchy | None = None
         self._cycle: tuple[System, Cycle] | None = None
         self._matrix: tuple[Array | np.ndarray, Matrix] | None = None
@@ -162,7 +163,8 @@ class Workspace:
             whole = matrix._replace(diagonal=matrix.diagonal + shift * self._movable)
             if self._hierarchy is None or not self._hierarchy.suits(whole):
                 build = functools.partial(compiler.numba_code("_multigrid").Hierarchy, whole)
-                self._hierarchy, self.coarsened = self._timed("analysis", build), system
+                self._hierarchy = self._timed("analysis", build)
+                self.coarsened = system if self._is_saved else None
             assert self._hierarchy is not None
             self._cycle = system, self._hierarchy.cycle_for(matrix.on(free, shift))
         return self._cycle[1]

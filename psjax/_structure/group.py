@@ -14,7 +14,7 @@ from .._kernels.programs import Kind, Program
 from .._kernels.pytrees import pytree, static
 from .._kernels.scalarize import Rows, scalarized
 from .incidence import Incidence
-from .residuals import Residuals, find_residuals
+from .residuals import Residuals, find_residuals, is_linear
 
 
 @pytree
@@ -69,6 +69,11 @@ class Functions:
         if self.formula is None or self.products_only:
             return None
         return find_residuals(self.formula.program)
+
+    @property
+    def is_load(self) -> bool:
+        """Whether the elements are linear, as the energy of a weight is."""
+        return self.formula is not None and is_linear(self.formula.program)
 
     def values(self, y: Vectors) -> Scalars:
         return self.only_live(jax.vmap(self._element, (-1, 0))(rows_of(y), self.params))

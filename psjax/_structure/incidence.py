@@ -23,8 +23,6 @@ _CHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 _MANY, _MOST_ROWS = 5000, 6
 # From this many internal variables on, repeating a product costs more than storing it.
 _WORTH_KEEPING = 4
-# Numba's loops repay their loading from this many reads of a variable, and elements, on.
-_LOOPS_FROM_READS, _LOOPS_FROM_ELEMENTS = 60_000, 500
 
 
 @pytree
@@ -83,9 +81,7 @@ class Incidence:
     @functools.cached_property
     def has_loops(self) -> bool:
         """Whether a direct run does the group's algebra in Numba's loops, and not in NumPy."""
-        return (
-            self.count >= _LOOPS_FROM_ELEMENTS and self.count * self.elemental >= _LOOPS_FROM_READS
-        )
+        return blocks.repays_loops(self.elemental, self.count)
 
     def loops(self, matrices: Any = None) -> Any:
         """Those loops, if they are to be used here. They take no operator for the matrices."""
@@ -208,8 +204,10 @@ class Incidence:
             return blocks.diagonal(matrices)
         if not eqx.is_array(matrices):  # An operator tells only of its own diagonal.
             return self._mix(blocks.diagonal(matrices), self.transform.swapaxes(0, 1) ** 2)
-        columns = self.lift(blocks.identity(self.internal, xp.ones(1, matrices.dtype)))
-        return blocks.dot(self.lift(matrices).swapaxes(0, 1), columns.swapaxes(0, 1))
+        rows = self.transform
+        if self.width > 1:
+            rows = self.lift(blocks.identity(self.internal, xp.ones(1, rows.dtype))).swapaxes(0, 1)
+        return blocks.dot(self.lift(matrices).swapaxes(0, 1), rows)
 
     def _mix(self, a: Array, matrix: Array | None) -> Array:
         if matrix is None:
@@ -218,6 +216,10 @@ class Incidence:
         by_node = a.reshape(columns, self.width, *a.shape[1:])
         if columns > blocks.UNROLL and matrix.shape[2] == 1:
             mixed = xp.tensordot(matrix[..., 0], by_node, 1)
+        elif columns > blocks.UNROLL and flow.is_direct():  # BLAS needs the element axis first.
+            stacks = matrix, by_node.reshape(columns, -1, by_node.shape[-1])
+            mixed = np.matmul(*(np.ascontiguousarray(np.moveaxis(each, -1, 0)) for each in stacks))
+            mixed = xp.moveaxis(mixed, 0, -1).reshape(rows, *by_node.shape[1:-1], -1)
         elif not flow.is_direct():
             mixed = blocks.dot(jnp.expand_dims(matrix, range(2, by_node.ndim)), by_node, axis=1)
         else:

@@ -68,6 +68,11 @@ def find_residuals(program: Program) -> Residuals | None:
     return _found[program]
 
 
+def is_linear(program: Program) -> bool:
+    """Whether the value depends on y, and is known to do so linearly."""
+    return program.outputs[0] in _Dependence(program).linear
+
+
 class _Dependence:
     """How the values of a program depend on y.
 

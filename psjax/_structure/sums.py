@@ -135,6 +135,7 @@ class Composition:
 
     live: ClassVar[None] = None
     residuals: ClassVar[None] = None
+    is_load: ClassVar[bool] = False
 
     def values(self, y: Vectors) -> Scalars:
         return self.values_and_gradients(y)[0]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import psjax
 
 seeds = st.integers(0, 10**6)
-orderings = st.sampled_from(["auto", "amd", "metis", "random"])
+orderings = st.sampled_from(["auto", "amd", "metis", "levels", "random"])
 
 
 def random_matrix(kind, n, density, rng):
@@ -173,7 +173,7 @@ def test_every_pivot_delayed_to_the_root_still_fits():
 def test_orderings_keep_fill_low():
     shuffled = np.random.default_rng(0).permutation(60 * 60)
     banded = psjax.ldl_analysis(grid(60, 60), ordering=np.arange(60 * 60)).entries
-    for ordering in ("amd", "metis"):
+    for ordering in ("amd", "metis", "levels"):
         assert (
             psjax.ldl_analysis(grid(60, 60)[shuffled][:, shuffled], ordering=ordering).entries
             < banded / 3
