@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,17 +13,20 @@ from matplotlib.figure import Figure
 from support.applications import build
 from support.harness import RESULTS, figure, geometric_mean, in_new_process, machine, publish, table
 from support.peers import LIMIT, PEERS, Course, Over, is_finished
+from support.shares import PARTS, shares_of
 
 import psjax
 
 # GALAHAD's direct mode needs these.
 OPENMP = {"OMP_CANCELLATION": "TRUE", "OMP_PROC_BIND": "TRUE"}
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # A run shorter than this is made three times, and the fastest counts.
 SHORT = 3.0
 # Unless --patient is given, a peer is stopped at this multiple of the fastest earlier peer's time,
 # which cannot change who the fastest is.
-HOPELESS = 1.5
+HOPELESS = 2.0
 FIXED = "pcg", "pcg-multilevel", "multifrontal"
+WIDER = "beam", "block", "denoising", "allen_cahn", "bratu", "cloth", "regression", "rough"
 FILE = RESULTS / "race.json"
 
 
@@ -44,6 +48,7 @@ def by_psjax(name: str, device: str) -> dict[str, Any]:
         "minimum": minimum,
         "whole": timed()[1],
         "success": result.success,
+        "shares": shares_of(timed),
     }
     run |= {
         "nit": result.nit,
@@ -82,6 +87,31 @@ def by_peer(name: str, peer: str, minimum: float, limit: float) -> list[float] |
     return None if None in times else [setup + times[0], min(times)]
 
 
+def race_peers(name: str, minimum: float, order: list[str], patient: bool) -> dict[str, Any]:
+    """Each peer with one BLAS thread, and with all of them too if that could make it the fastest."""
+    run: dict[str, Any] = {"limits": {}}
+    limit = LIMIT
+
+    def attempt(peer: str, threads: dict[str, str]) -> list[float] | None:
+        return in_new_process(
+            by_peer,
+            *(name, peer, minimum, limit),
+            timeout=min(3 * limit, LIMIT) + 10,
+            environment=threads | (OPENMP if peer == "TRB, direct" else {}),
+            may_fail=False,
+        )
+
+    for peer in order:
+        run["limits"][peer], run[peer] = limit, attempt(peer, ONE_THREAD)
+        if run[peer] and not patient:
+            limit = min(limit, max(HOPELESS * run[peer][0], SHORT))
+    finished = [peer for peer in order if run[peer]]
+    for peer in finished:
+        if run[peer][1] < HOPELESS * min(run[each][1] for each in finished):
+            run[peer] = np.minimum(run[peer], attempt(peer, {}) or np.inf).tolist()
+    return run
+
+
 def report(runs: dict[str, dict[str, Any]]) -> None:
     def both(first: float, second: float) -> str:
         return f"{figure(first)} / {figure(second)}"
@@ -99,16 +129,18 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
         + ["{:.1f}× / {:.1f}×".format(*leads(r))]
         for name, r in runs.items()
     ]
-    first, second = np.transpose(
-        [leads(r) for name, r in runs.items() if name in psjax.problems.LARGE]
-    )
-    summary = (
-        f"Over the {len(first)} built-in problems, the lead in geometric mean is "
-        f"{geometric_mean(first):.1f}× for the first solve and {geometric_mean(second):.1f}× for "
-        f"the second. psjax is ahead on {(first > 1).sum()} and on {(second > 1).sum()} of them."
-    )
+
+    def summary(names: Iterable[str], kind: str) -> str:
+        first, second = np.transpose([leads(runs[name]) for name in names if name in runs])
+        return (
+            f"Over the {len(first)} {kind}, the lead in geometric mean is "
+            f"{geometric_mean(first):.1f}× for the first solve and {geometric_mean(second):.1f}× "
+            f"for a later one. psjax is ahead on {(first > 1).sum()} and on {(second > 1).sum()}."
+        )
+
+    summaries = summary(psjax.problems.LARGE, "built-in problems"), summary(WIDER, "others")
     header = ["problem", "n", "psjax", *PEERS, "lead"]
-    publish("race", table(header, rows), summary, machine("galahad-optrove", "casadi"))
+    publish("race", table(header, rows), " ".join(summaries), machine("galahad-optrove", "casadi"))
 
     def against_better(r: dict[str, Any]) -> str:
         return figure(r["auto"] / min(r.get(solver, np.inf) for solver in FIXED) or None)
@@ -123,6 +155,7 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
             r["nit"],
             r["factorizations"],
             r["cg"],
+            " / ".join(f"{100 * share:.0f}" for share in r["shares"]),
         ]
         for name, r in runs.items()
     ]
@@ -135,6 +168,7 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
         "iterations",
         "factorizations",
         "CG steps",
+        "% in " + " / ".join(PARTS),
     ]
     publish("auto", table(header, rows))
     plot(runs).savefig(RESULTS / "race.png", dpi=110)
@@ -173,25 +207,17 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="where psjax runs: cpu or gpu")
     parser.add_argument("--patient", action="store_true", help="give every peer the whole limit")
     arguments = parser.parse_args()
-    runs = json.loads(FILE.read_text()) if arguments.problems and FILE.exists() else {}
-    for name in ("surface", "scattered"):  # Numba's kernels are then cached.
+    earlier = json.loads(FILE.read_text()) if FILE.exists() else {}
+    runs = dict(earlier) if arguments.problems else {}
+    for name in ("surface", "scattered", "torsion"):  # Numba's kernels are then cached.
         psjax.minimize(*build(name)[:2])
-    for name in arguments.problems or psjax.problems.LARGE:
+    for name in arguments.problems or [*psjax.problems.LARGE, *WIDER]:
         run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
-        run["limits"], limit = {}, LIMIT
-        for peer in PEERS:
-            environment = OPENMP if peer == "TRB, direct" else None
-            job = name, peer, run["minimum"], limit
-            run["limits"][peer] = limit
-            run[peer] = in_new_process(
-                by_peer,
-                *job,
-                timeout=min(3 * limit, LIMIT) + 10,
-                environment=environment,
-                may_fail=False,
-            )
-            if run[peer] and not arguments.patient:
-                limit = min(limit, max(HOPELESS * run[peer][0], SHORT))
+        # The peer that was fastest last time starts, so that the others can be stopped sooner.
+        times = {peer: earlier.get(name, {}).get(peer) or [np.inf] for peer in PEERS}
+        run |= race_peers(
+            name, run["minimum"], sorted(times, key=times.__getitem__), arguments.patient
+        )
         print(name, run, flush=True)
         FILE.write_text(json.dumps(runs, indent=1) + "\n")
     report(runs)

@@ -19,6 +19,8 @@ from .strategy import Iterate, Model
 _DECAY = 0.3
 # It falls by this one after a full step that did better than the damped model predicted.
 _QUICK_DECAY = 0.1
+# It ends after one whose gain was within this share of the prediction.
+_TRUSTED = 0.05
 # A sample that went too far raises an element's damping at most to this multiple of its stiffness.
 _MOST_RISE = 30.0
 # An element is rough along a step if a cubic explains under the first share of its error. A search
@@ -103,7 +105,7 @@ def more_convex(iterate: Iterate) -> Control:
 def undamped(control: Control) -> Control:
     fit = control.fit
     return control._replace(
-        damping=tuple(None if sigma is None else 0 * sigma for sigma in control.damping),
+        damping=tuple(None if s is None else xp.zeros_like(s) for s in control.damping),
         fit=fit and fit._replace(marquardt=0 * fit.marquardt),
     )
 
@@ -181,11 +183,13 @@ def revised(
         radius = xp.where(in_vain, _ROUGH_REACH * length, old.radius)
         return control._replace(damping=new, radius=radius)
 
-    return flow.update_if(_is_in_use(old, search), with_errors, control)
+    plain = control._replace(damping=undamped(control).damping)
+    return flow.update_if(_is_in_use(old, search), lambda _: with_errors(control), plain)
 
 
 def _is_in_use(control: Control, search: Search) -> Bool[Array, ""]:
-    return search.backtracked | (control.share > 0) | blocks.any_of(control.damping)
+    is_trusted = abs(search.best.change / search.best.predicted - 1) < _TRUSTED
+    return search.backtracked | (control.share > 0) | (blocks.any_of(control.damping) & ~is_trusted)
 
 
 def _next_damping(
