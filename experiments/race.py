@@ -88,7 +88,7 @@ def by_peer(name: str, peer: str, minimum: float, limit: float) -> list[float] |
 
 
 def race_peers(name: str, minimum: float, order: list[str], patient: bool) -> dict[str, Any]:
-    """Each peer with one BLAS thread, and with all of them too if that could make it the fastest."""
+    """Each peer with one BLAS thread, and with all of them if that could make it the fastest."""
     run: dict[str, Any] = {"limits": {}}
     limit = LIMIT
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._system.compilation import inlined, kernel, unsigned
+from .._system.compilation import Integers, inlined, kernel, unsigned
 from .graph import Graph
 
 # A part with at most this many nodes is not divided.
@@ -19,7 +19,7 @@ _PLACED, _UNSEEN = -2, -1
 class _Search(NamedTuple):
     """`level` is that of each node in the latest search, and `queue` the order of that search."""
 
-    level: np.ndarray
+    level: Integers
     queue: np.ndarray
     ends: np.ndarray  # of each level in the queue
 

@@ -217,7 +217,7 @@ class Incidence:
         if columns > blocks.UNROLL and matrix.shape[2] == 1:
             mixed = xp.tensordot(matrix[..., 0], by_node, 1)
         elif columns > blocks.UNROLL and flow.is_direct():  # BLAS needs the element axis first.
-            stacks = matrix, by_node.reshape(columns, -1, by_node.shape[-1])
+            stacks: Any = matrix, by_node.reshape(columns, -1, by_node.shape[-1])
             mixed = np.matmul(*(np.ascontiguousarray(np.moveaxis(each, -1, 0)) for each in stacks))
             mixed = xp.moveaxis(mixed, 0, -1).reshape(rows, *by_node.shape[1:-1], -1)
         elif not flow.is_direct():

@@ -151,3 +151,16 @@ def test_sizes_beyond_the_limits_are_refused_at_once():
     whole = psjax.Problem([psjax.ElementGroup(lambda y: jnp.sum(y) ** 2, [np.arange(n)])], n)
     with pytest.raises(ValueError, match="element Hessians would need about .* GB.*transform"):
         psjax.minimize(whole, np.zeros(n))
+
+
+def test_a_large_element_that_is_read_entry_by_entry():
+    def element(y):
+        return (sum(y[i] * y[i + 20] for i in range(20)) - 1) ** 2
+
+    rng = np.random.default_rng(0)
+    reads, x = rng.integers(50, size=(6, 40)), rng.normal(size=50)
+    hessian = psjax.Problem([psjax.ElementGroup(element, reads)], 50).hessian(x)
+    with jax.enable_x64():
+        expected = jax.jit(jax.hessian(lambda x: jax.vmap(element)(x[reads]).sum()))(x)
+    assert_allclose(hessian.to_scipy().toarray(), expected, atol=1e-9)
+    assert_allclose(hessian.diagonal(), np.diag(expected), atol=1e-9)

@@ -1,7 +1,9 @@
 """The default method: its iteration counts, and what must hold on any problem."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -100,3 +102,23 @@ def test_many_saddles_are_left_at_once(solver):
     wells = psjax.ElementGroup(lambda y: (y[0] ** 2 - 1) ** 2, np.arange(300)[:, None])
     result = psjax.minimize(psjax.Problem([wells], 300), np.zeros(300), solver=solver)
     assert result.fun < 1e-12 and result.nit <= 20
+
+
+def test_ripples_on_a_parabola_do_not_hold_a_run_back():
+    rng, n = np.random.default_rng(0), 2000
+    reads = np.c_[np.arange(n), rng.integers(n, size=(n, 2))]
+    ripples = psjax.ElementGroup(
+        lambda y: y[0] ** 2 + 4 * jnp.cos(y[0]), reads, transform=[[1, 0.3, 0.3]]
+    )
+    result = psjax.minimize(psjax.Problem([ripples], n), 1.0 + np.arange(n), max_iterations=300)
+    # Each element can reach a minimum of its own, where t = 2 sin t.
+    t = scipy.optimize.brentq(lambda t: t - 2 * np.sin(t), 1, 3)
+    assert result.success
+    assert_allclose(result.fun, n * (t**2 + 4 * np.cos(t)))
+
+
+def test_springs_under_a_load_keep_their_exact_matrices():
+    problem, start = applications.cloth(12)
+    by_default, exact = (psjax.minimize(problem, start, hessian=h) for h in ("auto", "exact"))
+    assert by_default.success
+    assert_allclose(by_default.history.fun, exact.history.fun)

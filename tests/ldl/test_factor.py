@@ -184,3 +184,10 @@ def test_orderings_keep_fill_low():
     assert psjax.ldl_analysis(arrow).entries == 3 * n - 3
     blocks = psjax.ldl_analysis(sp.kron(grid(20, 20), np.ones((3, 3))))
     assert blocks.entries <= 9.5 * psjax.ldl_analysis(grid(20, 20)).entries
+
+
+def test_a_cube_is_dissected_by_levels():
+    cube = grid(24, 24, 24)
+    chosen, by_metis = psjax.ldl_analysis(cube), psjax.ldl_analysis(cube, ordering="metis")
+    assert chosen.ordering == "levels"
+    assert chosen.entries < by_metis.entries
