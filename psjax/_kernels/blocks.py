@@ -29,6 +29,8 @@ _OCTAVES, _BISECTIONS = 16, 6
 # With this many elements a loop over the rows is the fastest batched product on a CPU: XLA's own
 # first moves the element axis to the front, and takes five times as long.
 _WIDE, _ROWS_A_TURN = 8, 8
+# NumPy's temporary arrays for this many elements stay in the cache.
+_IN_CACHE = 4096
 # A negative eigenvalue within this many rounding errors of zero counts as zero.
 _ROUNDINGS = 100
 # Numba's loops repay their loading from this many numbers, and elements, on.
@@ -212,6 +214,11 @@ def is_definite(matrices: Matrices, shift: Scalars | Vectors) -> Bool[Array, " m
     """Whether Gaussian elimination on each shifted matrix meets only positive pivots."""
     if len(matrices) > UNROLL:
         return _has_cholesky_factor(matrices, shift)
+    if flow.is_direct() and matrices.shape[-1] > _IN_CACHE:
+        parts = (slice(i, i + _IN_CACHE) for i in range(0, matrices.shape[-1], _IN_CACHE))
+        return xp.concatenate(
+            [is_definite(matrices[..., each], shift[..., each]) for each in parts]
+        )
     definite, shifts = xp.ones(matrices.shape[2:], bool), xp.broadcast_to(shift, matrices.shape[1:])
     for j in range(len(matrices)):
         pivot = matrices[0, 0] + shifts[j]
