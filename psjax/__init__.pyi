@@ -1,5 +1,6 @@
 from . import problems as problems
 from . import study as study
+from ._api.constraints import ConstraintGroup as ConstraintGroup
 from ._api.groups import ElementGroup as ElementGroup
 from ._api.groups import ResidualGroup as ResidualGroup
 from ._api.losses import Cauchy as Cauchy

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from psjax import Problem
 from psjax._api.problem import objective_of
 from psjax._kernels.tracing import DOUBLE, with_dtype
+from support.ipopt import wrapped
 
 LIMIT, GTOL, FTOL = 40.0, 1e-6, 1e-8
 
@@ -142,36 +143,6 @@ def ipopt(course: Course) -> Callable[[], Any]:
     )
     upper_triangle = casadi.Sparsity.triplet(n, n, pattern.col.tolist(), pattern.row.tolist())
 
-    class Wrapped(casadi.Callback):
-        def __init__(
-            self, name: str, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]
-        ) -> None:
-            super().__init__()
-            self.inputs, self.outputs, self.function = inputs, outputs, function
-            self.construct(name, {})
-
-        def get_n_in(self) -> int:
-            return len(self.inputs)
-
-        def get_n_out(self) -> int:
-            return len(self.outputs)
-
-        def get_sparsity_in(self, i: int) -> Any:
-            return self.inputs[i]
-
-        def get_sparsity_out(self, i: int) -> Any:
-            return self.outputs[i]
-
-        def has_eval_buffer(self) -> bool:
-            return True
-
-        def eval_buffer(self, inputs: Any, outputs: Any) -> int:
-            results = self.function(*(np.frombuffer(a) if a else None for a in inputs))
-            for output, result in zip(outputs, results, strict=True):
-                if output:
-                    np.frombuffer(output)[:] = result
-            return 0
-
     def gradient(x: np.ndarray, _: Any) -> tuple[float, Any]:
         try:
             return course.value_and_grad(x) if not over else (0.0, np.nan)
@@ -180,9 +151,9 @@ def ipopt(course: Course) -> Callable[[], Any]:
             return 0.0, np.nan
 
     over: list[bool] = []
-    value = Wrapped("value", [vector], [scalar], lambda x, f=course.value: [f(x)])
-    slope = Wrapped("slope", [vector, empty], [scalar, vector], gradient)
-    curvature = Wrapped(
+    value = wrapped("value", [vector], [scalar], lambda x, f=course.value: [f(x)])
+    slope = wrapped("slope", [vector, empty], [scalar, vector], gradient)
+    curvature = wrapped(
         "curvature",
         [vector, empty, scalar, empty],
         [upper_triangle],

@@ -1,14 +1,18 @@
 """From the names that a user types to the objects that make up a method."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from .._constrained.augmented import AugmentedLagrangian
+from .._constrained.interior import InteriorPoint
 from .._iteration.default import ElementDamping
-from .._iteration.step import Algorithm
+from .._iteration.step import Algorithm, Method
 from .._iteration.strategy import FEW_VARIABLES, Strategy
 from .._iteration.trust_region import TrustRegion
 from .._kernels.pytrees import is_extension
+from .._kernels.store import keeps_to_devices
 from .._models import updates
 from .._models.limited import LBFGS, LSR1
 from .._models.models import (
@@ -57,6 +61,11 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
 }
 PRESETS: dict[str, Callable[[], Strategy]] = {"sbmin": TrustRegion}
 
+# The element matrices exist this many times over: old and new, damped, and a product's share.
+_COPIES_OF_MATRICES = 4
+# With constraints, "auto" factors the dense matrix of a whole term up to this many variables.
+_LARGEST_DENSE = 3000
+
 _NO_RESIDUALS = (
     'hessian="gauss-newton" found no residuals, so this run uses exact Hessians. Write a '
     "ResidualGroup, or an element function that ends in squares."
@@ -77,17 +86,55 @@ def look_up(
 
 def fitted(
     objective: Objective, models: Sequence[HessianModel], solver: Solver, strategy: Strategy
-) -> Algorithm:
-    """The choices as they will run on this problem, or an error if one of them cannot."""
+) -> tuple[Objective, Algorithm]:
+    """The problem and the choices as they will run, or an error if one of them cannot.
+
+    There is a model for each group of f, and then for each of the constraints.
+    """
+    objective, method = objective.limited([model.is_limited for model in models]), Method()
     strategy.check_suited_to(objective)
+    if objective.constraints is not None:
+        objective, models, method = _for_constraints(objective, models, solver)
+    layout = method.layout(objective)
+    layout.require_memory_for_matrices(_COPIES_OF_MATRICES)
     asked = any(type(model) is GaussNewton for model in models)
-    pairs = zip(models, objective.groups, strict=True)
-    models = [_fitted_model(model, group, strategy, objective) for model, group in pairs]
+    pairs = zip(models, layout.groups, strict=True)
+    models = [_fitted_model(model, group, strategy, layout) for model, group in pairs]
     if asked and not any(type(model) is GaussNewton for model in models):
         warnings.warn(_NO_RESIDUALS, stacklevel=3)
-    solver = solver.suited_to(objective)
+    if isinstance(method, AugmentedLagrangian) and type(solver) is Auto:
+        solver = ConjugateGradient(Diagonal())
+    solver = solver.suited_to(layout) if not isinstance(method, InteriorPoint) else Multifrontal()
     solver = Compiled(solver) if is_extension(solver) else solver
-    return Algorithm(HessianModels.of(models, objective, strategy.scales_updates), solver, strategy)
+    models = HessianModels.of(models, layout, strategy.scales_updates)
+    return objective, Algorithm(models, solver, strategy, method)
+
+
+def _for_constraints(
+    objective: Objective, models: Sequence[HessianModel], solver: Solver
+) -> tuple[Objective, list[HessianModel], Method]:
+    """The interior-point method wherever a factorization is asked for, or is possible."""
+    constraints, count = objective.required_constraints, len(objective.groups)
+    own, pairs = models[:count], list(zip(models[count:], constraints.groups, strict=True))
+    constraints.require_memory()
+    functions = [group.functions for group in (*objective.groups, *constraints.groups)]
+    is_dense = any(f.products_only for f in functions) and len(objective.lower) > _LARGEST_DENSE
+    cannot = objective.why_no_entries or is_dense or keeps_to_devices(objective.is_sharded)
+    if type(solver) is not Multifrontal and (type(solver) is not Auto or cannot):
+        summed = [model for model, group in pairs if group.is_summed]
+        if len({type(model) for model in summed}) > 1:
+            raise ValueError(
+                "with a CG solver, all the constraints that are summed into rows share one "
+                "Hessian model; name the same one for each"
+            )
+        others = [model for model, group in pairs if not group.is_summed]
+        return objective, [*own, *others, *summed[:1]], AugmentedLagrangian()
+    objective.require_entries("a factorization")
+    own = [Exact() if type(model) is Switching else model for model in own]
+    rows = [Exact() if group.nonzeros.is_linear else model for model, group in pairs]
+    is_updated = [not isinstance(model, Exact | GaussNewton) for model in rows]
+    objective = dataclasses.replace(objective, constraints=constraints.filled(is_updated))
+    return objective, [*own, *rows], InteriorPoint()
 
 
 def _fitted_model(

@@ -79,6 +79,27 @@ def terms(output: Any) -> Array:
     return _real(output, "function")
 
 
+def constraint_values(output: Any) -> Array:
+    """What a constraint's function returned. A list of numbers or of vectors is joined."""
+    parts = output if isinstance(output, list | tuple) else [output]
+    if not all(map(eqx.is_array_like, parts)) or not sum(map(jnp.size, parts)):
+        raise _BadOutput(
+            ValueError(
+                f"the function must return a scalar or an array with some entries, but for "
+                f"{_ARGUMENT} it returns {_described(output)}"
+            )
+        )
+    values = _real(jnp.hstack(parts) if parts is output else output, "function")
+    if values.dtype == bool:
+        raise _BadOutput(
+            TypeError(
+                "the function returns True or False, but must return the value that is limited. "
+                "For g(y) <= 1, return g(y) and give the limits None and 1."
+            )
+        )
+    return values
+
+
 def least_squares(residual: Any, loss: Callable[[Array], Array] | None) -> tuple[Array, Array]:
     """½ρ(‖r‖²), and the squares of the residual's entries."""
     if not eqx.is_array_like(residual) or not jnp.size(residual):

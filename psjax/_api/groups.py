@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,6 +22,8 @@ from . import inputs, named
 from .losses import checked_loss
 from .recording import ElementFunction
 from .variables import Variables
+
+G = TypeVar("G", bound="ElementGroup")
 
 
 class ElementGroup(eqx.Module):
@@ -192,7 +194,7 @@ def found_group(found: FoundGroup | FoundSums) -> ElementGroup:
     return replaced(group, _products_only=products_only)
 
 
-def bound_to(group: ElementGroup, variables: Variables, label: str) -> ElementGroup:
+def bound_to(group: G, variables: Variables, label: str) -> G:
     """The group for these variables, with a recording of what its function computes now."""
     if group._rows is not None:
         incidence, shapes = named.flat_incidence(group._rows, variables, label)
@@ -213,9 +215,7 @@ def bound_to(group: ElementGroup, variables: Variables, label: str) -> ElementGr
     return group if group._outer is None else _with_outer(group, group._outer, variables, label)
 
 
-def _with_outer(
-    group: ElementGroup, outer: ElementFunction, variables: Variables, label: str
-) -> ElementGroup:
+def _with_outer(group: G, outer: ElementFunction, variables: Variables, label: str) -> G:
     assert group._function.recording is not None
     shape, n = group._function.recording.output_shape, variables.size
     outer = outer.recorded((("", shape),), None, f"{label}, outer")
@@ -231,7 +231,9 @@ def solver_group(group: ElementGroup, label: str, precision: np.dtype) -> Group:
         members = [solver_group(each, label, precision) for each in group.members]
         links = map(Link, (u for u, _ in members), group.targets, group.maxima)
         chain = Chain(tuple(links), group._incidence.nodes[:, 0], group._size, len(group.constants))
-        return _composed(chain, [functions for _, functions in members], group.constants)
+        return Composition(
+            chain, tuple(functions for _, functions in members), group.constants
+        ).group
     formula = group._function.formula(group.params, label, precision) if len(group) else None
     functions = Functions(formula, jax.tree.leaves(group.params), group._live, group._products_only)
     if group._outer is None:
@@ -244,12 +246,17 @@ def solver_group(group: ElementGroup, label: str, precision: np.dtype) -> Group:
     chain = Chain(tuple(links), group._nodes, group._size, count)
     terms = [dataclasses.replace(formula, entry=k) for k in range(count)]
     members = [dataclasses.replace(functions, formula=each) for each in terms] + [outer]
-    return _composed(chain, members, np.zeros(count))
+    return Composition(chain, tuple(members), cast(Array, np.zeros(count))).group
 
 
-def _composed(chain: Chain, members: list[Any], constants: Any) -> Group:
-    whole = Incidence(chain.nodes[:, None], None)
-    return Group(whole, cast(Functions, Composition(chain, tuple(members), constants)))
+def giving_rows(group: G) -> G:
+    """With a function that may return any array."""
+    return replaced(group, _function=replaced(group._function, returns="rows"))
+
+
+def output_shape(group: ElementGroup) -> tuple[int, ...]:
+    """Of its function, once the group is in a problem."""
+    return () if (recording := group._function.recording) is None else recording.output_shape
 
 
 def incidence_of(group: ElementGroup) -> Incidence:
@@ -273,13 +280,15 @@ def data_of(group: ElementGroup) -> list[np.ndarray]:
 
 
 def sharded_group(group: ElementGroup, mesh: Mesh) -> ElementGroup:
-    return _sharded(group, None, mesh)[0]
+    return sharded_with(group, None, mesh)[0]
 
 
-def _sharded(group: ElementGroup, targets: Any, mesh: Mesh) -> tuple[ElementGroup, Any]:
+def sharded_with(group: ElementGroup, targets: Any, mesh: Mesh) -> tuple[ElementGroup, Any]:
     """With the sums to which the elements are added, if those differ between them."""
     if isinstance(group, _DetectedSums):
-        pairs = [_sharded(*each, mesh) for each in zip(group.members, group.targets, strict=True)]
+        pairs = [
+            sharded_with(*each, mesh) for each in zip(group.members, group.targets, strict=True)
+        ]
         members, targets = zip(*pairs, strict=True)
         return replaced(group, members=members, targets=targets), None
     if group._products_only:
@@ -288,7 +297,7 @@ def _sharded(group: ElementGroup, targets: Any, mesh: Mesh) -> tuple[ElementGrou
         raise ValueError("the problem is sharded already; shard the original one")
     if not len(group):
         return group, targets
-    own = targets if np.size(targets) > 1 else None
+    own = targets if np.size(targets) > 1 or np.ndim(targets) > 1 else None
     incidence, (params, own), live = shard_elements(group._incidence, (group.params, own), mesh)
     group = replaced(group, _incidence=incidence, params=params, _live=live)
     return group, targets if own is None else own

@@ -111,8 +111,8 @@ def checked_params(params: PyTree, indices: Shape, group: str) -> PyTree:
 def checked_bounds(lower: Any, upper: Any, variables: Variables) -> tuple[PyTree, PyTree]:
     """Each with the structure and the shapes of the variables."""
     sides = (
-        _broadcast(lower, "lower", variables, lambda value, name: _bound(value, -np.inf, name)),
-        _broadcast(upper, "upper", variables, lambda value, name: _bound(value, np.inf, name)),
+        _broadcast(lower, "lower", variables, lambda value, name: limit(value, -np.inf, name)),
+        _broadcast(upper, "upper", variables, lambda value, name: limit(value, np.inf, name)),
     )
     if not holds_tracers(sides):
         lower, upper = map(flat, sides)
@@ -155,7 +155,8 @@ def _broadcast(
     return variables.structure.unflatten(leaves)
 
 
-def _bound(value: Any, missing: float, name: str) -> Any:
+def limit(value: Any, missing: float, name: str) -> Any:
+    """A bound as an array, with `missing` for None."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if value is None or isinstance(value, list | tuple):

@@ -11,24 +11,29 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._constrained.interior import InteriorPoint
 from .._drivers.checkpoint import Checkpoint, Identity
 from .._drivers.direct_run import DirectRun, Options, Stopwatch
 from .._drivers.progress import progress_line
 from .._drivers.traced_run import solve_in_trace
 from .._iteration.status import INVALID_START, Status
-from .._iteration.step import Algorithm, State
+from .._iteration.step import Algorithm, Start, State
 from .._iteration.strategy import Tolerances
 from .._kernels import flow
 from .._kernels.blocks import Matrices
 from .._kernels.tracing import holds_tracers, precision_of_call, to_host
+from .._models.models import HessianModel
 from .._structure.objective import Objective
-from .._structure.partitioned import PartitionedHessian, matrices_of
+from .._structure.partitioned import matrices_of
 from .._structure.sums import Composition
 from . import choices
+from .constraints import members_of, worst_rows
 from .problem import (
     Problem,
     aux_at,
     box_of,
+    by_constraint,
+    constraint_labels,
     element_label,
     hessian_of,
     identifying_arrays,
@@ -37,9 +42,8 @@ from .problem import (
     variables_of,
 )
 from .result import Curvature, Result, result_of
+from .variables import joined
 
-# The element matrices exist this many times over: old and new, damped, and a product's share.
-_COPIES_OF_MATRICES = 4
 # The report's tolerance on the projected gradient.
 _GTOL = 1e-6
 
@@ -53,6 +57,19 @@ class Snapshot(NamedTuple):
     projected_gradient: float
     nit: int
     nfev: int
+
+
+class ConstrainedSnapshot(NamedTuple):
+    """The same, for a problem with constraints."""
+
+    x: PyTree
+    fun: float
+    jac: PyTree
+    projected_gradient: float
+    nit: int
+    nfev: int
+    multipliers: tuple[np.ndarray, ...]
+    constraint_violation: float
 
 
 def minimize(
@@ -121,28 +138,25 @@ def minimize(
     if not holds_tracers(max_iterations):
         max_iterations = math.floor(min(max_iterations, 2**31 - 1))
     x = _checked_start(problem, x0.x if isinstance(x0, Result) else x0)
-    chosen = choices.look_up(hessian, solver, preset, [group.name for group in problem.groups])
+    names = [group.name for group in (*problem.groups, *problem.constraints)]
+    chosen = choices.look_up(hessian, solver, preset, names)
     if ftol is not None and preset is not None:
         raise ValueError("a preset keeps the report's own stopping test, so it takes no ftol")
     tolerances = _tolerances(_GTOL if gtol is None and preset is not None else gtol, ftol)
 
     with precision_of_call(x, problem, tolerances, max_iterations) as precision:
-        objective = objective_of(problem, precision, x).limited([m.is_limited for m in chosen[0]])
-        objective.require_memory_for_matrices(_COPIES_OF_MATRICES)
-        algorithm = choices.fitted(objective, *chosen)
-        warm = _warm_matrices(objective, algorithm, x0)
+        objective = objective_of(problem, precision, x)
+        objective, algorithm = choices.fitted(
+            objective, _by_member(problem, chosen[0]), *chosen[1:]
+        )
+        start = _start(problem, objective, algorithm, x, x0)
         if not flow.is_direct():
             _refuse_in_trace(time_limit=time_limit, callback=callback, checkpoint=checkpoint)
             _refuse_in_trace(progress=progress or None)
             state = solve_in_trace(
-                objective, algorithm, tolerances, max_iterations, x, warm, precision
+                objective, algorithm, tolerances, max_iterations, start, precision
             )
-            curvature = _curvature(
-                problem, objective, state, PartitionedHessian(objective.hessian(state.matrices))
-            )
-            hessian = None if algorithm.models.exact else curvature.hessian
-            result = dataclasses.replace(result_of(state), hessian=hessian, _curvature=curvature)
-            return _structured(problem, result)
+            return _structured(problem, _traced_result(problem, objective, algorithm, state), state)
 
     x, file = np.asarray(x, float), None
     if checkpoint is not None:
@@ -157,11 +171,11 @@ def minimize(
     with jax.enable_x64(True), progress_line(progress) as show:
         show("compiling")
         run = DirectRun(objective, algorithm, tolerances, options, watch)
-        run.start(x, warm)
+        run.start(start._replace(x=x))
         if run.state.status == INVALID_START:
             raise ValueError(_what_is_not_finite(problem, run.state))
         result = _direct_result(problem, objective, algorithm, run, x, run.iterate(show), watch)
-    return _structured(problem, result)
+    return _structured(problem, result, run.state)
 
 
 def _check_numbers(**options: Any) -> None:
@@ -211,6 +225,25 @@ def _checked_start(problem: Problem, x0: Any) -> Any:
     return x
 
 
+def _by_member(problem: Problem, models: list[HessianModel]) -> list[HessianModel]:
+    """A constraint may have several groups of elements, or none."""
+    count = len(problem.groups)
+    pairs = zip(models[count:], problem.constraints, strict=True)
+    return models[:count] + [model for model, each in pairs for _ in members_of(each)]
+
+
+def _start(problem: Problem, objective: Objective, algorithm: Algorithm, x: Any, x0: Any) -> Start:
+    """A previous result's multipliers serve if the constraints have kept their shapes."""
+    matrices = _warm_matrices(algorithm.method.layout(objective), algorithm, x0)
+    if objective.constraints is None:
+        return Start(x, matrices)
+    previous = x0.multipliers if isinstance(x0, Result) else ()
+    fits = list(map(np.shape, previous)) == [each.shape for each in problem.constraints]
+    if not isinstance(algorithm.method, InteriorPoint):  # Its matrices are not the Lagrangian's.
+        matrices = [None] * len(matrices)
+    return Start(x, matrices, joined(previous) if fits else None)
+
+
 def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[Matrices | None]:
     """A previous result's matrices, for the groups that update theirs and have kept their size."""
     previous = matrices_of(x0.hessian) if isinstance(x0, Result) and x0.hessian is not None else ()
@@ -226,20 +259,40 @@ def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[
     ]
 
 
-def _structured(problem: Problem, result: Result) -> Result:
+def _structured(problem: Problem, result: Result, state: State) -> Result:
     """With the user's own variables in place of flat vectors."""
     variables = variables_of(problem)
     x = variables.unflat(result.x, constants=True)
+    jac, multipliers = variables.unflat(result.jac), _multipliers(problem, state)
     return dataclasses.replace(
-        result, x=x, jac=variables.unflat(result.jac), aux=aux_at(problem, x)
+        result, x=x, jac=jac, aux=aux_at(problem, x), multipliers=multipliers
     )
 
 
-def _snapshot(problem: Problem, state: State) -> Snapshot:
+def _multipliers(problem: Problem, state: State) -> tuple[Any, ...]:
+    rows = np.zeros(0) if state.duals is None else state.duals.multipliers
+    return by_constraint(problem, rows if holds_tracers(rows) else _plain(rows))
+
+
+def _traced_result(
+    problem: Problem, objective: Objective, algorithm: Algorithm, state: State
+) -> Result:
+    hessian = state.matrices and hessian_of(problem, state.matrices)
+    return dataclasses.replace(
+        result_of(state),
+        hessian=None if algorithm.models.exact else hessian,
+        _curvature=_curvature(problem, objective, state, hessian),
+    )
+
+
+def _snapshot(problem: Problem, state: State) -> Any:
     point, row = state.point, state.latest
     x, jac = (variables_of(problem).unflat(_plain(v), v is point.x) for v in (point.x, point.jac))
-    return Snapshot(
-        x, float(row.fun), jac, float(row.projected_gradient), int(row.nit), int(row.nfev)
+    fields = x, float(row.fun), jac, float(row.projected_gradient), int(row.nit), int(row.nfev)
+    if row.constraint_violation is None:
+        return Snapshot(*fields)
+    return ConstrainedSnapshot(
+        *fields, _multipliers(problem, state), float(row.constraint_violation)
     )
 
 
@@ -253,14 +306,20 @@ def _direct_result(
     watch: Stopwatch,
 ) -> Result:
     state = jax.tree.map(to_host, run.state._replace(status=np.int32(status)))
-    hessian = hessian_of(problem, run.final_matrices())
-    fault = run.fault(x0) if status == Status.STALLED else None
-    where = fault and element_label(problem, fault.group, fault.element, state.point.x)
-    result = result_of(state, " " + fault.sentence.format(where) if fault else "")
+    hessian = (matrices := run.final_matrices()) and hessian_of(problem, matrices)
+    remark = ""
+    if objective.constraints is not None and status in (Status.INFEASIBLE, Status.STALLED):
+        with flow.running(direct=True):
+            violations = objective.constraints.violations(state.duals.at.values)
+        remark = worst_rows(by_constraint(problem, violations), constraint_labels(problem))
+    elif fault := status == Status.STALLED and run.fault(x0):
+        where = element_label(problem, fault.group, fault.element, state.point.x)
+        remark = " " + fault.sentence.format(where)
+    result = result_of(state, remark)
     result, factor = jax.tree.map(_plain, result), run.workspace.latest
     fill_ratio, solver = (
         factor.fill_ratio if factor else np.nan,
-        algorithm.solver.describe(state.memory),
+        algorithm.method.describe(algorithm.solver, state.memory),
     )
     phases, solve = run.workspace.seconds, watch.solving
     seconds = {"compile": watch.compiling, **phases}
@@ -278,8 +337,10 @@ def _direct_result(
 
 
 def _curvature(
-    problem: Problem, objective: Objective, state: State, hessian: PartitionedHessian
-) -> Curvature:
+    problem: Problem, objective: Objective, state: State, hessian: Any
+) -> Curvature | None:
+    if problem.constraints:
+        return None
     x = state.point.x[: len(objective.lower)]
     free = objective.movable & (objective.lower < x) & (x < objective.upper)
     return Curvature(hessian, free, variables_of(problem))
@@ -292,7 +353,12 @@ def _plain(leaf: Array) -> Any:
 
 def _what_is_not_finite(problem: Problem, state: State) -> str:
     point = jax.tree.map(to_host, state.point)
-    for what, arrays in (("value", point.values), ("gradient", point.gradients)):
+    values, gradients = point.values, point.gradients
+    if state.duals is not None:
+        at = jax.tree.map(to_host, state.duals.at)
+        values += tuple(each[0] if len(each) == 1 else each for each in at.terms)
+        gradients += tuple(each.reshape(-1, each.shape[-1]) for each in at.jacobians)
+    for what, arrays in (("value", values), ("gradient", gradients)):
         for group, array in enumerate(arrays):
             if len(bad := np.flatnonzero(~np.isfinite(np.atleast_2d(array)).all(axis=0))):
                 found, where = array[..., bad[0]], element_label(problem, group, bad[0], point.x)

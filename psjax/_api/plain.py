@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._detection import value_and_gradient
 from .._kernels.tracing import DOUBLE, is_transformed, to_host
-from .functions import checked_trace, objective_value
+from .functions import checked_trace, constraint_values, objective_value
 from .recording import CHANGED, Recording
 from .variables import Variables
 
@@ -25,9 +25,16 @@ class PlainFunction:
     """Once it is recorded, it keeps the values that it read then."""
 
     def __init__(
-        self, f: Callable[..., Any], args: tuple, has_aux: bool, variables: Variables
+        self,
+        f: Callable[..., Any],
+        args: tuple,
+        has_aux: bool,
+        variables: Variables,
+        constraint: str | None = None,
     ) -> None:
+        """The function of a constraint comes with its label, and returns an array."""
         self._f, self._args, self._has_aux, self._variables = f, args, has_aux, variables
+        self._constraint = constraint
         self.traced: ClosedJaxpr | None = None
         self._start = np.empty(0)
 
@@ -59,7 +66,9 @@ class PlainFunction:
 
     def __reduce__(self) -> tuple:
         """The copy traces the function again, and checks that it is still the same."""
-        fields = cloudpickle.dumps((self._f, self._args, self._has_aux, self._variables))
+        fields = cloudpickle.dumps(
+            (self._f, self._args, self._has_aux, self._variables, self._constraint)
+        )
         return _unpickled, (fields, self._start, self.signature())
 
     def __deepcopy__(self, _: dict) -> "PlainFunction":
@@ -77,13 +86,15 @@ class PlainFunction:
         return self._f(self._variables.unflat(x, constants=True), *self._args)
 
     def _call(self, x: Array) -> Array:
+        if self._constraint is not None:
+            return constraint_values(self._output(x))
         return objective_value(self._output(x), self._has_aux)
 
     def _trace(self) -> ClosedJaxpr:
         variables = self._variables
         described = f"x of {variables}" if variables.is_array else str(variables)
         vector = jax.ShapeDtypeStruct((variables.size,), DOUBLE)
-        return checked_trace(self._call, "f", described, vector)
+        return checked_trace(self._call, self._constraint or "f", described, vector)
 
 
 def _unpickled(fields: bytes, start: np.ndarray, signature: np.ndarray) -> PlainFunction:

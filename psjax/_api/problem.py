@@ -1,5 +1,6 @@
 """A partially separable function with its bounds."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -31,6 +32,17 @@ from .._structure.operators import cropped
 from .._structure.partitioned import PartitionedHessian
 from .._system.memory import require_memory
 from . import inputs
+from .constraints import (
+    ConstraintGroup,
+    bound_constraint,
+    data_of_constraint,
+    listed,
+    members_of,
+    sharded_constraint,
+    solver_constraints,
+    split_rows,
+    summary_of,
+)
 from .groups import (
     ElementGroup,
     bound_to,
@@ -42,12 +54,20 @@ from .groups import (
     table_rows,
 )
 from .plain import PlainFunction
+from .scipy_constraints import from_scipy
 from .variables import Variables
 
 # A message shows this many of an element's variables.
 _MOST_SHOWN = 12
 
 T = TypeVar("T")
+
+
+def _zero(y: Vector) -> Scalar:
+    return 0 * y[0]
+
+
+_NOTHING = ElementGroup(_zero, [[0]], name="zero")
 
 
 class Problem(eqx.Module):
@@ -59,6 +79,7 @@ class Problem(eqx.Module):
         lower, upper: Anything that broadcasts to `shape`. `None`, also as an entry of a list, is
             no bound, and so is a name that a dict leaves out. Equal bounds fix a variable.
         fixed: A boolean mask that broadcasts in the same way. Those variables stay at their start.
+        constraints: `ConstraintGroup`s. With any, `groups` may be empty, to find a feasible point.
 
     Each element function is traced here. A global or an outside array that it reads keeps, for this
     problem, the value that it has now.
@@ -68,6 +89,7 @@ class Problem(eqx.Module):
     lower: PyTree
     upper: PyTree
     fixed: PyTree
+    constraints: tuple[ConstraintGroup, ...]
     _variables: Variables = eqx.field(static=True)
     _bounded: bool = eqx.field(static=True)
     _is_detected: bool = eqx.field(static=True)
@@ -81,10 +103,14 @@ class Problem(eqx.Module):
         upper: Any = None,
         *,
         fixed: Any = None,
+        constraints: Iterable[ConstraintGroup] = (),
     ) -> None:
+        constraints = _checked_constraints(constraints)
         groups = (groups,) if isinstance(groups, ElementGroup) else groups
         groups = tuple(groups) if isinstance(groups, Iterable) else ()
-        if not groups or not all(isinstance(group, ElementGroup) for group in groups):
+        if any(isinstance(group, ConstraintGroup) for group in groups):
+            raise TypeError("a ConstraintGroup is no part of f; pass it in constraints=[...]")
+        if not (groups or constraints) or not all(isinstance(g, ElementGroup) for g in groups):
             raise TypeError(
                 "groups must be a list of one or more ElementGroup objects. "
                 "For a plain function, use Problem.from_function(f, x0)."
@@ -97,6 +123,10 @@ class Problem(eqx.Module):
         self._is_detected, self._with_aux = False, None
         self.groups = tuple(
             bound_to(group, variables, _group_label(groups, i)) for i, group in enumerate(groups)
+        ) or (bound_to(_NOTHING, Variables.declared(variables.size), "f"),)
+        self.constraints = tuple(
+            bound_constraint(each, variables, _constraint_label(constraints, i))
+            for i, each in enumerate(constraints)
         )
 
     @staticmethod
@@ -109,6 +139,7 @@ class Problem(eqx.Module):
         args: tuple = (),
         has_aux: bool = False,
         fixed: Any = None,
+        constraints: Any = (),
     ) -> "Problem":
         """Find the elements of a plain JAX function, which is called as `f(x, *args)`.
 
@@ -119,18 +150,24 @@ class Problem(eqx.Module):
             lower, upper, fixed: As for a `Problem`. A single value stands for a whole branch.
             has_aux: Whether `f` returns a pair, of its value and anything else. The second member
                 at the solution becomes `result.aux`.
+            constraints: One or a list of SciPy's `LinearConstraint`, `NonlinearConstraint` and
+                dicts, whose functions are JAX functions of x, or of `ConstraintGroup`s. A matrix or
+                a group reads `problem.ravel(x)`.
 
         The elements are checked against `f` at a few points of the box. Terms that cannot be split
         stay whole, with a `StructureWarning`. The groups index the vector `problem.ravel(x)`.
         """
-        return _from_function(f, x0, (lower, upper), fixed, args, has_aux)
+        problem = _from_function(f, x0, (lower, upper), fixed, args, has_aux)
+        return _with_plain_constraints(problem, x0, constraints)
 
     def shard(self, mesh: Mesh) -> "Problem":
         """This problem with its elements divided among the devices of a mesh, for CG solvers."""
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
         with jax.enable_x64(True):
-            return replaced(self, groups=tuple(sharded_group(g, mesh) for g in self.groups))
+            groups = tuple(sharded_group(group, mesh) for group in self.groups)
+            constraints = tuple(sharded_constraint(each, mesh) for each in self.constraints)
+        return replaced(self, groups=groups, constraints=constraints)
 
     @property
     def size(self) -> int:
@@ -168,7 +205,16 @@ class Problem(eqx.Module):
 
     def projected_gradient(self, x: Any) -> Any:
         """‖P[x − ∇f(x)] − x‖₂, which is zero at a solution."""
+        if self.constraints:
+            raise ValueError(
+                "with constraints, the gradient of f does not vanish at a solution. "
+                "result.projected_gradient is that of the Lagrangian."
+            )
         return self._evaluate(_projected_gradient, x)
+
+    def constraint_values(self, x: Any) -> tuple[Any, ...]:
+        """c(x), as an array for each of the constraints."""
+        return by_constraint(self, self._evaluate(_constraint_values, x), values=True)
 
     def __repr__(self) -> str:
         rows = [row for group in self.groups for row in table_rows(group)]
@@ -187,6 +233,7 @@ class Problem(eqx.Module):
         lines.append(f"  {'group':<{width}}   elements  variables  internal")
         for name, (_, u) in zip(names, rows, strict=True):
             lines.append(f"  {name:<{width}} {u.count:>10,} {u.elemental:>10,} {u.internal:>9,}")
+        lines += [f"  subject to {summary_of(each)}" for each in self.constraints]
         return "\n".join(lines)
 
     def _evaluate(self, function: Callable[[Objective, Vector], T], x: Any) -> T:
@@ -219,6 +266,10 @@ def _element_hessians(objective: Objective, x: Vector) -> tuple[Matrices, ...]:
     return objective.element_hessians(x)
 
 
+def _constraint_values(objective: Objective, x: Vector) -> Vector:
+    return objective.constraints.as_written(x).values if objective.constraints else x[:0]
+
+
 def _projected_gradient(objective: Objective, x: Vector) -> Scalar:
     return objective.projected_gradient(objective.evaluate(x))
 
@@ -235,7 +286,21 @@ def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) 
     if flow.is_direct():
         lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
         movable = xp.asarray(movable)
-    return Objective.of(groups, lower, upper, movable, problem._bounded)
+    objective = Objective.of(groups, lower, upper, movable, problem._bounded)
+    if not problem.constraints:
+        return objective
+    with flow.running(direct=False):
+        constraints = solver_constraints(problem.constraints, constraint_labels(problem), precision)
+    return dataclasses.replace(objective, constraints=constraints)
+
+
+def constraint_labels(problem: Problem) -> list[str]:
+    return [_constraint_label(problem.constraints, i) for i in range(len(problem.constraints))]
+
+
+def by_constraint(problem: Problem, rows: Vector, values: bool = False) -> tuple[Any, ...]:
+    """A vector with an entry for each row, as an array for each of the constraints."""
+    return split_rows(problem.constraints, rows, values)
 
 
 def _movable(problem: Problem) -> Any:
@@ -271,7 +336,13 @@ def identifying_arrays(problem: Problem) -> list[Any]:
     """Those by which a checkpoint knows the problem."""
     shapes = [shape for *_, shape in problem._variables.unknowns]
     box = jax.tree.leaves((problem.lower, problem.upper, problem.fixed))
-    return [*shapes, *box, *(array for group in problem.groups for array in data_of(group))]
+    data = [array for group in problem.groups for array in data_of(group)]
+    return [
+        *shapes,
+        *box,
+        *data,
+        *(a for each in problem.constraints for a in data_of_constraint(each)),
+    ]
 
 
 def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
@@ -286,7 +357,8 @@ def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
 
 def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHessian:
     """From the solver's matrices, which after a direct call are padded and not on the host."""
-    incidences = tuple(map(incidence_of, problem.groups))
+    members = [group for each in problem.constraints for group in members_of(each)]
+    incidences = tuple(map(incidence_of, (*problem.groups, *members)))[: len(matrices)]
     if not holds_tracers(matrices):
         pairs = zip(incidences, jax.tree.map(to_host, tuple(matrices)), strict=True)
         matrices = [cropped(h, u.count) for u, h in pairs]
@@ -294,8 +366,14 @@ def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHes
 
 
 def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> str:
-    """An element for a message, with its variables and their values."""
-    incidence, variables = incidence_of(problem.groups[group]), problem._variables
+    """An element for a message, with its variables and their values.
+
+    The groups of the constraints are numbered after those of f.
+    """
+    groups = [(each, _group_label(problem.groups, i)) for i, each in enumerate(problem.groups)]
+    for each, label in zip(problem.constraints, constraint_labels(problem), strict=True):
+        groups += [(member, label) for member in members_of(each)]
+    incidence, variables = incidence_of(groups[group][0]), problem._variables
     show = {"threshold": _MOST_SHOWN, "separator": ", ", "max_line_width": 10**6, "precision": 6}
 
     def text(array: np.ndarray) -> str:
@@ -309,7 +387,7 @@ def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> 
         read = (width * nodes[:, None] + np.arange(width)).ravel()
         where = [f"{name} = {text(x[places].squeeze())}" for name, places in variables.rows(read)]
     shown = ", ".join(where[:_MOST_SHOWN] + ["…"] * (len(where) > _MOST_SHOWN))
-    return f"{_group_label(problem.groups, group)}, element {element}, where {shown}"
+    return f"{groups[group][1]}, element {element}, where {shown}"
 
 
 def _group_label(groups: Sequence[ElementGroup], number: int) -> str:
@@ -317,6 +395,38 @@ def _group_label(groups: Sequence[ElementGroup], number: int) -> str:
     name = groups[number].name
     shared = sum(group.name == name for group in groups) > 1
     return f"group {number} ({name!r})" if shared else f"group {name!r}"
+
+
+def _constraint_label(constraints: Sequence[ConstraintGroup], number: int) -> str:
+    return "constraint" + _group_label(constraints, number).removeprefix("group")
+
+
+def _checked_constraints(constraints: Any) -> tuple[ConstraintGroup, ...]:
+    found = listed(constraints)
+    if not all(isinstance(each, ConstraintGroup) for each in found):
+        raise TypeError(
+            "constraints must be a list of ConstraintGroup objects. For SciPy's constraints, "
+            "use Problem.from_function(f, x0, constraints=...)."
+        )
+    return found
+
+
+def _with_plain_constraints(problem: Problem, x0: PyTree, constraints: Any) -> Problem:
+    if not (given := listed(constraints)):
+        return problem
+    box = inputs.flat(problem.lower), inputs.flat(problem.upper)
+    flat = Problem([_NOTHING], problem.size, *box)
+    start = problem.ravel(x0)
+    start = start if holds_tracers((start, box)) else np.clip(start.astype(float), *box)
+
+    def converted(number: int, each: Any) -> ConstraintGroup:
+        if isinstance(each, ConstraintGroup):
+            return bound_constraint(each, flat._variables, f"constraint {each.name!r}")
+        return from_scipy(
+            each, number, problem._variables, start, lambda: objective_of(flat, DOUBLE, start)
+        )
+
+    return replaced(problem, constraints=tuple(map(converted, range(len(given)), given)))
 
 
 def _from_function(

@@ -22,6 +22,12 @@ CHANGED = (
     "single precision must trace it again. Build the Problem again, or pass the value as args."
 )
 
+_OUTPUTS = {
+    "value": functions.scalar,
+    "terms": functions.terms,
+    "rows": functions.constraint_values,
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
@@ -55,13 +61,13 @@ class ElementFunction(eqx.Module):
     """A user's function with its `args`, and any loss.
 
     Attributes:
-        returns: The element's value, its residual, or its terms of one or more sums.
+        returns: The element's value, its residual, its terms of sums, or those of constraints.
         inputs: The shape of y, under the name "", or that of each name in the dict y.
         closed_over: Traced values, as leaves so that derivatives reach them.
     """
 
     shared: Packed[tuple]
-    returns: Literal["value", "residual", "terms"] = eqx.field(static=True)
+    returns: Literal["value", "residual", "terms", "rows"] = eqx.field(static=True)
     inputs: tuple[tuple[str, Shape], ...] = eqx.field(static=True, default=())
     is_named: bool = eqx.field(static=True, default=False)
     recording: Recording | None = eqx.field(static=True, default=None)
@@ -108,7 +114,7 @@ class ElementFunction(eqx.Module):
         output = fn(y, *(extra for extra in (params, args) if extra is not None))
         if self.returns == "residual":
             return functions.least_squares(output, *loss)
-        return functions.terms(output) if self.returns == "terms" else functions.scalar(output)
+        return _OUTPUTS[self.returns](output)
 
     def _trace(
         self, params: PyTree, label: str, precision: np.dtype | None

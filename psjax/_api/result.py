@@ -86,6 +86,8 @@ class Result(_Record):
     _remark: str = eqx.field(static=True, default="")
     _curvature: Curvature | None = None
     aux: Any = None
+    multipliers: tuple[Field, ...] = ()
+    constraint_violation: Field = 0.0
 
     @property
     def hess_inv(self) -> "InverseHessian":
@@ -94,6 +96,12 @@ class Result(_Record):
         It is n × n, with zeros for the variables that are fixed or on a bound, and has
         `.diagonal()`. For a negative log-likelihood it is the covariance of the estimate.
         """
+        if self.multipliers:
+            raise TypeError(
+                "hess_inv is not available for a problem with constraints, since the inverse of "
+                "the Lagrangian's Hessian alone is not the covariance. Differentiate the solution "
+                "with jax.jacobian to see how it follows the data."
+            )
         if self._curvature is None or holds_tracers(self._curvature) or np.ndim(self.status):
             raise TypeError(
                 "hess_inv needs one finished result. Read it outside jit, vmap or grad, and take "
@@ -113,15 +121,24 @@ class Result(_Record):
 
     def keys(self) -> list[str]:
         is_single = not holds_tracers(self.status) and not np.ndim(self.status)
-        fields = [name for name in super().keys() if name != "aux" or self.aux is not None]  # noqa: SIM118
-        return [*fields, "message", *["hess_inv"] * is_single]
+        absent = {"aux"} if self.aux is None else set()
+        absent |= {"hess_inv"} if self.multipliers or not is_single else set()
+        absent |= set() if self.multipliers else {"multipliers", "constraint_violation"}
+        return [name for name in (*super().keys(), "message", "hess_inv") if name not in absent]
 
     def __repr__(self) -> str:
         names = ["success", "status", "fun", "projected_gradient", "x", "nit", "nfev", "njev"]
+        names[3:3] = ["constraint_violation"] * bool(self.multipliers)
+        width = max(map(len, names))
         names = names if holds_tracers(self.status) else ["message", *names]
         with np.printoptions(threshold=8, edgeitems=3):
-            lines = [f"{name:>18}: {self[name]}".replace("\n", "\n" + 20 * " ") for name in names]
-        return "\n".join(lines + [f"{'solver':>18}: {self.stats.solver}"] * bool(self.stats.solver))
+            lines = [
+                f"{name:>{width}}: {self[name]}".replace("\n", "\n" + (width + 2) * " ")
+                for name in names
+            ]
+        return "\n".join(
+            lines + [f"{'solver':>{width}}: {self.stats.solver}"] * bool(self.stats.solver)
+        )
 
 
 def result_of(state: State, remark: str = "") -> Result:
@@ -139,4 +156,5 @@ def result_of(state: State, remark: str = "") -> Result:
         njev=counts.gradients,
         stats=Stats(*counts[2:]),
         _remark=remark,
+        constraint_violation=0.0 if state.duals is None else state.latest.constraint_violation,
     )

@@ -33,13 +33,8 @@ def scipy_method(
     and `hessp` are not used. `options` takes `maxiter`, `maxfun`, `gtol`, `disp` and every option
     of `psjax.minimize`.
     """
-    if constraints is not None and (not isinstance(constraints, list | tuple) or len(constraints)):
-        raise ValueError(
-            "psjax handles bounds but no other constraints. Pass limits on single variables as "
-            "bounds, add a penalty to the function, or use method='trust-constr'."
-        )
-    function = _without_gradient(fun)
-    problem = Problem.from_function(function, x0, *_box(bounds, len(x0)), args=args)
+    function, box = _without_gradient(fun), _box(bounds, len(x0))
+    problem = Problem.from_function(function, x0, *box, args=args, constraints=constraints)
     display, most_evaluations = options.pop("disp", False), options.pop("maxfun", None)
     settings = _settings(options)
     watch = _watcher(callback, most_evaluations)

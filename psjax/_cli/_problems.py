@@ -17,7 +17,7 @@ the report's counts.  stand-in: the report's own problem is unknown."""
 def run(arguments: argparse.Namespace) -> Exit:
     headings = "no.", "name", "source", "n", "starts", "what it is"
     table = Table(*headings, box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
-    for entry in problems.catalogue():
+    for entry in (*problems.catalogue(), *problems.catalogue(constrained=True)):
         cells = entry.number or "", entry.name, entry.source, entry.sizes, entry.starts
         table.add_row(*map(str, cells), entry.summary)
     show(table)

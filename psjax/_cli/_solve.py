@@ -58,6 +58,7 @@ def _summary(result: Result, minimum: float | None) -> Table:
         "status": str(result.status),
         "f": f"{result.fun:.12g}{known}",
         "projected gradient": f"{result.projected_gradient:.2e}",
+        **({"violation": f"{result.constraint_violation:.2e}"} if result.multipliers else {}),
         "iterations": f"{result.nit:,}",
         "evaluations": f"{result.nfev:,} of f, {result.njev:,} of the gradient",
         "solver": stats.solver,

@@ -33,7 +33,7 @@ def cases_of(source: str, sizes: Sequence[int] | None, starts: Sequence[int]) ->
 def _pairs(path: Path, names: dict[str, Any], sizes: Sequence[int] | None) -> list[Any]:
     """The file's problem and start; or what it builds, if sizes are given or that is all it has."""
     if "problem" not in names and "x0" in names and callable(names.get("f")) and not sizes:
-        return [(names["f"], names["x0"], names.get("lower"), names.get("upper"))]
+        return [(names["f"], names["x0"], *map(names.get, ("lower", "upper", "constraints")))]
     missing = [name for name in ("problem", "x0") if name not in names]
     if not sizes and not missing:
         return [(names["problem"], names["x0"])]
@@ -49,9 +49,10 @@ def _pairs(path: Path, names: dict[str, Any], sizes: Sequence[int] | None) -> li
 
 
 def _checked_case(path: Path, pair: Any) -> study.Case:
-    if isinstance(pair, tuple | list) and 2 <= len(pair) <= 4 and callable(pair[0]):
+    if isinstance(pair, tuple | list) and 2 <= len(pair) <= 5 and callable(pair[0]):
         with _running(path):
-            pair = Problem.from_function(*pair), pair[1]
+            constraints = pair[4] if len(pair) == 5 else ()
+            pair = Problem.from_function(*pair[:4], constraints=constraints), pair[1]
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{path}: `build` must return `problem, x0`, not a {type(pair).__name__}")
     problem, x0 = pair

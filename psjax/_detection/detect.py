@@ -14,7 +14,7 @@ from .._structure.objective import Objective
 from .check import check
 from .flatten import flatten
 from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_terms
-from .graph import NoGain, TooLarge, Unsplittable
+from .graph import Expression, NoGain, Slots, TooLarge, Unsplittable
 from .groups import FoundGroup, linear_elements, make_groups
 from .interpret import interpret
 from .remainder import Function, remainder_group, whole_group
@@ -28,7 +28,7 @@ Found = FoundGroup | FoundSums
 _FEW_IF_MUCH_DATA = 32
 # Nobody need be told that a function of this many variables stays whole, or that a part of this
 # many is too large for small elements.
-_QUIET, _QUIET_IF_TOO_LARGE = 20, 50
+QUIET, _QUIET_IF_TOO_LARGE = 20, 50
 # The steps of work that reading may take: at least, for each operation, and for each value.
 _LEAST_STEPS, _STEPS_PER_OPERATION, _STEPS_PER_VALUE = 5000, 20, 1e-2
 # Each group adds to the compile time, so only this many, the largest, are kept apart.
@@ -55,14 +55,14 @@ def detect(
     if is_small and not _has_kinks(function.traced):
         return problem_of(whole)
     try:
-        groups, reasons = _find_groups(function, work)
-        problem = problem_of(_named_apart(groups or whole))
+        groups, reasons = _find_groups(function)
+        problem = problem_of(named_apart(groups or whole))
         if groups:
             with flow.running(direct=True):
                 check(objective_of(problem), function.traced, start)
     except Unsplittable as reason:
         groups, reasons, problem = [], [reason], problem_of(whole)
-    if reasons and n > _QUIET and (text := _warning((groups or whole)[-1], reasons)):
+    if reasons and n > QUIET and (text := _warning((groups or whole)[-1], reasons)):
         warnings.warn(text, StructureWarning, stacklevel=4)
     return problem
 
@@ -73,17 +73,22 @@ def _has_kinks(traced: ClosedJaxpr) -> bool:
     return not names.isdisjoint(("abs", "max", "min")) and "scan" not in names
 
 
-def _find_groups(function: Function, work: jaxprs.Work) -> tuple[list[Found], list[Unsplittable]]:
+def graph_of(traced: ClosedJaxpr) -> tuple[ClosedJaxpr, Expression, Slots]:
+    """The flat function, its graph, and the slots of its values."""
+    flat, operations = flatten(traced), jaxprs.work_in(traced).operations
+    values = jaxprs.work_in(flat).entries + sum(map(np.size, flat.consts))
+    budget = _LEAST_STEPS + _STEPS_PER_OPERATION * operations + _STEPS_PER_VALUE * values
+    return flat, *interpret(flat, budget)
+
+
+def _find_groups(function: Function) -> tuple[list[Found], list[Unsplittable]]:
     """The groups, with the remainder last if there is one, and the reasons for it.
 
     There are none if the remainder would be about as large as the function.
     """
-    flat = flatten(function.traced)
-    values = jaxprs.work_in(flat).entries + sum(map(np.size, flat.consts))
-    budget = _LEAST_STEPS + _STEPS_PER_OPERATION * work.operations + _STEPS_PER_VALUE * values
-    graph, top = interpret(flat, budget)
-    terms, slopes, constant = split_sum(graph, top)
-    readings, unread = _worthwhile(list(read_terms(graph, terms)))
+    flat, graph, top = graph_of(function.traced)
+    terms, slopes, constant = split_sum(graph, int(top.item()))
+    readings, unread = worthwhile(list(read_terms(graph, terms)))
     readers = [each for each in readings if len(sums_in(each, graph.size))]
     readings = [each for each in readings if not len(sums_in(each, graph.size))]
     sums: list[Found] = []
@@ -94,7 +99,7 @@ def _find_groups(function: Function, work: jaxprs.Work) -> tuple[list[Found], li
         for each in read_terms(graph, Terms.joined([each.terms for each in readers]), np.inf):
             is_element = isinstance(each, Reading) and not len(sums_in(each, graph.size))
             found.append(each if is_element else Unread(each.terms, reason))
-        readings, unread = _worthwhile(found)
+        readings, unread = worthwhile(found)
     groups: list[Found] = [group for reading in readings for group in make_groups(reading)]
     if slopes.any() or constant or not (groups or sums or unread):
         indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
@@ -110,7 +115,7 @@ def _find_groups(function: Function, work: jaxprs.Work) -> tuple[list[Found], li
     return groups, [each.reason for each in unread]
 
 
-def _worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:
+def worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:
     """The formulas that repay their compilation, in the order of the function's text."""
     unread, kept = [each for each in found if isinstance(each, Unread)], []
     readings = [each for each in found if isinstance(each, Reading)]
@@ -127,10 +132,10 @@ def _worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unre
 def _few_groups(sums: FoundSums) -> FoundSums:
     if len(sums.groups) > _MOST_GROUPS:
         raise TooLarge("too many different formulas")
-    return sums._replace(groups=_named_apart(sums.groups))
+    return sums._replace(groups=named_apart(sums.groups))
 
 
-def _named_apart(groups: Sequence[Any]) -> list[Any]:
+def named_apart(groups: Sequence[Any]) -> list[Any]:
     seen: Counter[str] = Counter()
     named = []
     for group in groups:

@@ -24,8 +24,8 @@ class _Varying:
         self.slots = np.asarray(slots)
 
 
-def interpret(flat: ClosedJaxpr, budget: float) -> tuple[Expression, int]:
-    """The graph, and the slot of the function's value."""
+def interpret(flat: ClosedJaxpr, budget: float) -> tuple[Expression, Slots]:
+    """The graph, and the slots of the function's values."""
     x = flat.in_avals[0]
     graph = Expression(math.prod(x.shape), budget)
 
@@ -43,7 +43,7 @@ def interpret(flat: ClosedJaxpr, budget: float) -> tuple[Expression, int]:
         return list(map(_Varying, jaxprs.listed(outputs)))
 
     variables = _Varying(np.arange(graph.size, dtype=np.int32).reshape(x.shape))
-    return graph, int(_slots(graph, jaxprs.walk(flat, [variables], rule)[0]).item())
+    return graph, _slots(graph, jaxprs.walk(flat, [variables], rule)[0]).ravel()
 
 
 def _slots(graph: Expression, value: Value) -> Slots:

@@ -70,15 +70,24 @@ def _summands(graph: Expression, slots: Slots) -> tuple[Terms, Terms, np.ndarray
     terms = Terms(node.children[positions], node.weights[positions], slots[owners])
     if node.is_maximum:
         return terms, terms.take(np.zeros(0, int)), np.full(len(slots), -np.inf)
-    entries = graph.expand(terms.slots, LONG, shared_only=True)
-    owners = owners[entries.rows]
-    terms = Terms(entries.slots, entries.weights * terms.weights[entries.rows], slots[owners])
+    nonlinear, linear, offsets = separated(graph, terms._replace(owners=owners), len(slots), LONG)
+    return *(each._replace(owners=slots[each.owners]) for each in (nonlinear, linear)), offsets  # pyright: ignore[reportReturnType]
+
+
+def separated(
+    graph: Expression, terms: Terms, count: int, long: float
+) -> tuple[Terms, Terms, np.ndarray]:
+    """The nonlinear terms, the linear ones and the constants, of sums numbered from 0 to `count`."""
+    assert terms.owners is not None
+    entries = graph.expand(terms.slots, long, shared_only=True)
+    owners = terms.owners[entries.rows]
+    terms = Terms(entries.slots, entries.weights * terms.weights[entries.rows], owners)
     values, is_constant = np.zeros(len(owners)), np.zeros(len(owners), bool)
     for number, which, rows in graph.by_node(terms.slots):
         if isinstance(constants := graph.nodes[number], Constants):
             values[which], is_constant[which] = constants.values[rows], True
     is_nonlinear, counts = graph.is_nonlinear(terms.slots), terms.weights != 0
-    offsets = np.bincount(owners, terms.weights * values, len(slots))
+    offsets = np.bincount(owners, terms.weights * values, count)
     linear = terms.take(~is_nonlinear & ~is_constant & counts)
     return terms.take(is_nonlinear & counts), linear, offsets
 

@@ -25,9 +25,8 @@ class Terms(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence["Terms"]) -> "Terms":
-        """Of terms of the value."""
-        slots, weights, _ = zip(*parts, strict=True)
-        return Terms(np.concatenate(slots), np.concatenate(weights))
+        columns = zip(*parts, strict=True)
+        return Terms(*(None if each[0] is None else np.concatenate(each) for each in columns))  # pyright: ignore[reportArgumentType]
 
 
 def split_sum(graph: Expression, top: int) -> tuple[Terms, Float[np.ndarray, " n"], float]:

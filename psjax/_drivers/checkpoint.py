@@ -20,10 +20,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.tree_util import KeyPath
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike
 
-from .._iteration.step import Algorithm, State
+from .._iteration.step import Algorithm, Method, Start, State
 from .._iteration.strategy import Tolerances
+from .._kernels import flow
 from .._solvers.compiled import Compiled
 from .._solvers.workspace import System, Workspace
 from .._structure.objective import Objective
@@ -43,6 +44,11 @@ _NAMES = {
     r"control\.(retreat|share|roundings|releasable|stiffness|progress\..*)": r"strategy.\1",
     r"control\.(curvatures|metrics\..*|fit\..*)": r"strategy.\1",
     r"memory(.*)": r"solver\1",
+    r"duals\.at\.values": "values.constraints",
+    r"duals\.(multipliers|gradient|scales\..*|least|idle)": r"\1",
+    r"control\.(estimates|penalties|tolerance|change|rises|anchor)": r"augmented.\1",
+    r"control\.(slacks|gaps|z|least_shift|failures|nudges|is_at_saddle)": r"interior.\1",
+    r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(
     r".*\b(?:values|gradients|matrices|damping|nonconvexity|exactness|misfits|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
@@ -61,13 +67,14 @@ class Saved(NamedTuple):
     def x(self) -> np.ndarray:
         return self.arrays["x"]
 
-    def matrices(self, objective: Objective) -> list[PyTree]:
-        found = [self.arrays.get(f"matrices.{i}") for i in range(len(objective.groups))]
-        shapes = [(u.internal, u.internal, u.count) for u in objective.incidences]
-        return [
-            h if getattr(h, "shape", ()) == shape else None
-            for h, shape in zip(found, shapes, strict=True)
-        ]
+    def start(self, layout: Objective) -> Start:
+        found = [self.arrays.get(f"matrices.{i}") for i in range(len(layout.groups))]
+        shapes = [(u.internal, u.internal, u.count) for u in layout.incidences]
+        pairs = zip(found, shapes, strict=True)
+        matrices = [h if getattr(h, "shape", ()) == shape else None for h, shape in pairs]
+        multipliers = self.arrays.get("augmented.estimates", self.arrays.get("multipliers"))
+        known: Any = self.x, matrices, multipliers, self.arrays.get("augmented.penalties")
+        return Start(*known, is_resumed=flow.TRUE)
 
 
 class Identity(NamedTuple):
@@ -264,6 +271,8 @@ def _regrouped(saved: Saved, method: str) -> Saved:
 def _name(path: KeyPath | str) -> str:
     """The empty name for an array that is not saved."""
     text = path if isinstance(path, str) else jax.tree_util.keystr(path, simple=True, separator=".")
+    if (rest := text.removeprefix("control.inner.")) != text:  # a state within the state
+        return "" if rest.startswith("point") or not _name(rest) else f"inner.{_name(rest)}"
     matches = ((re.fullmatch(pattern, text), name) for pattern, name in _NAMES.items())
     return next((match.expand(name) for match, name in matches if match), "")
 
@@ -334,6 +343,7 @@ def _describe(algorithm: Algorithm) -> str:
         settings = [spell(value) for value in vars(part).values() if value is not None]
         return type(part).__name__ + f"({', '.join(settings)})" * bool(settings)
 
-    models, solver, strategy = algorithm
+    models, solver, strategy, method = algorithm
+    methods = () if type(method) is Method else (method,)
     solver = solver.solver if isinstance(solver, Compiled) else solver
-    return " ".join(map(spell, (*models.packed.unpack(), solver, strategy)))
+    return " ".join(map(spell, (*models.packed.unpack(), solver, strategy, *methods)))

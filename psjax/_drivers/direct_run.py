@@ -4,37 +4,31 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from .._iteration import step as iteration
 from .._iteration.diagnosis import Fault, diagnose
 from .._iteration.status import RUNNING, Status
-from .._iteration.step import Algorithm, Row, Setting, State
+from .._iteration.step import Algorithm, Setting, Start, State
 from .._iteration.strategy import Tolerances
 from .._kernels import compiler, flow, store
 from .._kernels.blocks import Matrices
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import DOUBLE, to_host, with_dtype
-from .._solvers.direct import always_factors, require_factor_fits
-from .._solvers.workspace import Pattern, Workspace
+from .._solvers.direct import require_factor_fits
+from .._solvers.workspace import Workspace
 from .._structure.objective import Objective
 from .._system.memory import keep_freed_memory
 from .checkpoint import Checkpoint
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
-_COLUMN_TYPES = dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int)
-HISTORY = np.dtype(
-    [
-        (name, (_COLUMN_TYPES | {"accepted": bool}).get(name, float))
-        for name in (*Row._fields, "seconds")
-    ]
-)
+_COLUMN_TYPES = dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int) | {
+    "accepted": bool
+}
 
 
 class Options(NamedTuple):
@@ -76,13 +70,16 @@ class DirectRun:
         watch: Stopwatch,
     ) -> None:
         keep_freed_memory()
-        self._options, self._watch, self._original = options, watch, objective
+        self._options, self._watch, self._method = options, watch, algorithm.method
+        with flow.running(direct=True):
+            self._original = self._method.layout(objective)
         self._on_host = not store.keeps_to_devices(objective.is_sharded)
         # Processes that share a problem must take the same steps, whatever their clocks say.
         self._together = objective.is_sharded and jax.process_count() > 1
         if self._on_host and not algorithm.is_extended:
             objective = objective.padded()
-        self.workspace = Workspace(Pattern.of(objective), is_saved=options.file is not None)
+        with flow.running(direct=True):
+            self.workspace = Workspace(self._method.pattern(objective), options.file is not None)
         with flow.running(direct=self._on_host):
             objective, tolerances = with_dtype((objective, tolerances), DOUBLE)
         workspace = self.workspace if self._on_host else self.workspace.remote()
@@ -93,18 +90,21 @@ class DirectRun:
 
     @property
     def history(self) -> np.ndarray:
-        return np.array(self._rows, HISTORY)
+        names = [name for name, value in self.state.latest._asdict().items() if value is not None]
+        return np.array(self._rows, [(n, _COLUMN_TYPES.get(n, float)) for n in (*names, "seconds")])
 
-    def start(self, x0: np.ndarray, warm: Sequence[Matrices | None]) -> None:
-        objective, (_, solver, _), file = *self._setting[:2], self._options.file
+    def start(self, start: Start) -> None:
+        objective, file = self._setting.objective, self._options.file
         saved = file and file.load()
-        if saved:
-            x0, warm = saved.x, saved.matrices(self._original)
+        start = saved.start(self._original) if saved else start
         with flow.running(direct=True):
-            arguments = objective.pad(x0), with_dtype(objective.pad_matrices(warm), DOUBLE)
-            if always_factors(solver):
+            if any(h is not None for h in start.matrices):
+                start = start._replace(
+                    matrices=self._method.layout(objective).pad_matrices(start.matrices)
+                )
+            if self._method.always_factors(self._setting.algorithm.solver):
                 require_factor_fits(self.workspace)
-            self.state = self._init(*arguments)
+            self.state = self._init(with_dtype(start._replace(x=objective.pad(start.x)), DOUBLE))
             if file and saved:
                 self.state = file.restore(saved, self.state, self._original, self.workspace)
                 self._rows = saved.history.tolist()
@@ -119,7 +119,7 @@ class DirectRun:
                 seconds = self._watch.solving
                 is_new = self.state.latest.nit > len(self._rows)
                 if is_new:
-                    self._rows.append((*self.state.latest, seconds))
+                    self._rows.append((*(v for v in self.state.latest if v is not None), seconds))
                 if seconds - shown >= _SECONDS_BETWEEN_REPORTS:
                     show(self._summary(shown := seconds))
                 if file and file.is_due:
@@ -131,12 +131,12 @@ class DirectRun:
                 self._save(file)
         return status
 
-    def final_matrices(self) -> tuple[Matrices, ...]:
-        if not any(self._setting.algorithm.models.switching):
+    def final_matrices(self) -> tuple[Matrices, ...] | None:
+        if self.state.duals is None and not any(self._setting.algorithm.models.switching):
             return self.state.matrices
         with flow.running(direct=True):
             if self._on_host:
-                return iteration.final_matrices(self._setting, self.state)
+                return self._method.final_matrices(self._setting, self.state)
             return store.on_devices(_final_matrices, pack(self._setting), self.state)
 
     def fault(self, x0: np.ndarray) -> Fault | None:
@@ -148,14 +148,14 @@ class DirectRun:
         suspect = algorithm.strategy.suspect(jax.tree.map(to_host, state.control))
         return found or (suspect and Fault("The model is worst for {}.", *suspect))
 
-    def _init(self, *arguments: PyTree) -> State:
+    def _init(self, start: Start) -> State:
         if self._on_host:
-            return iteration.init(self._setting, *arguments)
-        return _fetched(store.on_devices(_init, pack(self._setting), *arguments))
+            return self._method.init(self._setting, start)
+        return _fetched(store.on_devices(_init, pack(self._setting), start))
 
     def _step(self, state: State) -> State:
         if self._on_host:
-            return iteration.step(self._setting, state)
+            return self._method.step(self._setting, state)
         return _fetched(store.on_devices(_step, pack(self._setting), state))
 
     def _save(self, file: Checkpoint) -> None:
@@ -180,22 +180,24 @@ class DirectRun:
 
     def _summary(self, seconds: float) -> str:
         row = self.state.latest
+        violation = row.constraint_violation
         return (
             f"iteration {row.nit}  f = {row.fun:.10g}  "
-            f"projected gradient {row.projected_gradient:.2e}  {seconds:.1f} s"
+            + ("" if violation is None else f"violation {violation:.2e}  ")
+            + f"projected gradient {row.projected_gradient:.2e}  {seconds:.1f} s"
         )
 
 
-def _init(setting: Packed[Setting], *arguments: PyTree) -> State:
-    return iteration.init(setting.unpack(), *arguments)
+def _init(packed: Packed[Setting], start: Start) -> State:
+    return (setting := packed.unpack()).algorithm.method.init(setting, start)
 
 
-def _step(setting: Packed[Setting], state: State) -> State:
-    return iteration.step(setting.unpack(), state)
+def _step(packed: Packed[Setting], state: State) -> State:
+    return (setting := packed.unpack()).algorithm.method.step(setting, state)
 
 
-def _final_matrices(setting: Packed[Setting], state: State) -> tuple[Matrices, ...]:
-    return iteration.final_matrices(setting.unpack(), state)
+def _final_matrices(packed: Packed[Setting], state: State) -> tuple[Matrices, ...] | None:
+    return (setting := packed.unpack()).algorithm.method.final_matrices(setting, state)
 
 
 def _fetched(state: State) -> State:

@@ -23,7 +23,7 @@ from .._structure.hessian import Hessian
 from .._structure.objective import Objective
 
 # The linear system is solved to the relative residual ε^⅔. If ε^¼ is left, it was singular.
-_TOLERANCE_EXPONENT, _FAILURE_EXPONENT = 2 / 3, 1 / 4
+TOLERANCE_EXPONENT, FAILURE_EXPONENT = 2 / 3, 1 / 4
 
 
 class Solution(NamedTuple):
@@ -95,11 +95,11 @@ def _solve(
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
         size, zero = jnp.linalg.norm(jnp.where(free, b, 0)), jnp.zeros_like(b)
         model = Model(zero, hessian, zero, hessian.diagonal(), zero, zero)
-        tolerance = precision.eps**_TOLERANCE_EXPONENT * size
+        tolerance = precision.eps**TOLERANCE_EXPONENT * size
         face = model.face(free, jnp.where(free, -b, 0), tolerance, None, context)
         direction, _ = solver.solve(face, memory)
         v = jnp.where(free, direction.step, b)
-        solved = jnp.linalg.norm(product(v) - b) <= precision.eps**_FAILURE_EXPONENT * size
+        solved = jnp.linalg.norm(product(v) - b) <= precision.eps**FAILURE_EXPONENT * size
         return jnp.where(solved & direction.convex, v, jnp.nan)
 
     return jax.lax.custom_linear_solve(product, b, solve, symmetric=True)

@@ -1,23 +1,21 @@
 """The driver for calls inside `jit`, `vmap` and `grad`: one `lax.while_loop`."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._iteration import step as iteration
+from .._constrained.interior import InteriorPoint
 from .._iteration.status import CONVERGED, RUNNING, Status
-from .._iteration.step import Algorithm, Setting, State
+from .._iteration.step import Algorithm, Setting, Start, State
 from .._iteration.strategy import Tolerances
-from .._kernels.blocks import Matrices, Vector
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import holds_tracers, with_dtype
-from .._solvers.direct import always_factors, require_factor_fits
-from .._solvers.workspace import Pattern, Remote, kept_for
+from .._solvers.direct import require_factor_fits
+from .._solvers.workspace import Remote, kept_for
 from .._structure.objective import Objective
 from .implicit import Solution, differentiable
+from .sensitivity import with_derivatives
 
 
 def solve_in_trace(
@@ -25,41 +23,44 @@ def solve_in_trace(
     algorithm: Algorithm,
     tolerances: Tolerances,
     max_iterations: ArrayLike,
-    x0: ArrayLike,
-    warm: Sequence[Matrices | None],
+    start: Start,
     precision: np.dtype,
 ) -> State:
-    """The last state. Its point, f and gradient can be differentiated."""
+    """The last state. Its point, f, gradient and any multipliers can be differentiated."""
     # Analyse now, while an error can still reach the user as itself.
-    if always_factors(algorithm.solver) and not holds_tracers(pattern := Pattern.of(objective)):
-        require_factor_fits(kept_for(pattern))
-    data = with_dtype((objective, pack(algorithm), warm, tolerances), precision)
-    return _solve(*data, jnp.asarray(x0, precision), jnp.asarray(max_iterations, jnp.int32))
+    if algorithm.method.always_factors(algorithm.solver):
+        pattern = algorithm.method.pattern(objective)
+        if not holds_tracers(pattern):
+            require_factor_fits(kept_for(pattern))
+    start = start._replace(x=jnp.asarray(start.x, precision))
+    data = with_dtype((objective, pack(algorithm), tolerances, start), precision)
+    return _solve(*data, jnp.asarray(max_iterations, jnp.int32))
 
 
 @jax.jit
 def _solve(
     objective: Objective,
     packed: Packed[Algorithm],
-    warm: Sequence[Matrices | None],
     tolerances: Tolerances,
-    x0: Vector,
+    start: Start,
     max_iterations: Int[Array, ""],
 ) -> State:
     # No derivative passes through the iteration. They are attached to its result.
-    inputs = objective, packed, warm, tolerances, x0
-    frozen, packed, warm, tolerances, x0 = jax.lax.stop_gradient(inputs)
-    setting = Setting(frozen, packed.unpack(), tolerances, Remote(Pattern.of(frozen)))
+    frozen, packed, tolerances, start = jax.lax.stop_gradient(
+        (objective, packed, tolerances, start)
+    )
+    algorithm = packed.unpack()
+    method = algorithm.method
+    setting = Setting(frozen, algorithm, tolerances, Remote(method.pattern(frozen)))
     state = jax.lax.while_loop(
         lambda state: (state.status == RUNNING) & (state.latest.nit < max_iterations),
-        lambda state: iteration.step(setting, state),
-        iteration.init(setting, x0, warm),
+        lambda state: method.step(setting, state),
+        method.init(setting, start),
     )
     status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
-    solution, solver = Solution(*state.point[:2], state.point.jac), pack(setting.algorithm.solver)
+    state = state._replace(matrices=method.final_matrices(setting, state), status=status)
+    if state.duals is not None:
+        return with_derivatives(objective, state, isinstance(method, InteriorPoint))
+    solution, solver = Solution(*state.point[:2], state.point.jac), pack(algorithm.solver)
     solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
-    point, matrices = (
-        state.point._replace(**solution._asdict()),
-        iteration.final_matrices(setting, state),
-    )
-    return state._replace(point=point, matrices=matrices, status=status)
+    return state._replace(point=state.point._replace(**solution._asdict()))

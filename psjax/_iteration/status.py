@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     ROUNDING = 6
     UNBOUNDED = 7
     INVALID_START = 8
+    INFEASIBLE = 9
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -35,9 +36,9 @@ class Status(enum.IntEnum):
 
 # As the iteration holds them. A run that has not ended is `RUNNING`, and no result is.
 RUNNING = np.int32(-1)
-CONVERGED, STALLED, ROUNDING, UNBOUNDED, INVALID_START = (
+CONVERGED, STALLED, ROUNDING, UNBOUNDED, INVALID_START, INFEASIBLE = (
     np.int32(Status[name])
-    for name in ("CONVERGED", "STALLED", "ROUNDING", "UNBOUNDED", "INVALID_START")
+    for name in ("CONVERGED", "STALLED", "ROUNDING", "UNBOUNDED", "INVALID_START", "INFEASIBLE")
 )
 
 MESSAGES = {
@@ -59,5 +60,9 @@ MESSAGES = {
     Status.UNBOUNDED: "The objective is unbounded below. Check the signs, or add bounds.",
     Status.INVALID_START: (
         "The value or the gradient is NaN or infinite at the start, or the bounds are empty."
+    ),
+    Status.INFEASIBLE: (
+        "Infeasible: no nearby point violates the constraints less. They may contradict each "
+        "other or the bounds. If they are not linear, another start may help."
     ),
 }

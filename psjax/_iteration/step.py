@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._kernels import flow
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
+from .._kernels.pytrees import Choice
 from .._models.models import HessianModels
 from .._solvers.compiled import Compiled
+from .._solvers.direct import always_factors
 from .._solvers.interface import Count, Counts, Solver, tally
-from .._solvers.workspace import Remote, Workspace
+from .._solvers.workspace import Pattern, Remote, Workspace
 from .._structure.objective import Objective, Point
 from .._structure.partitioned import PartitionedHessian
 from .status import INVALID_START, UNBOUNDED
@@ -24,12 +26,66 @@ from .strategy import Iterate, Strategy, Tolerances, Trial
 _DIVERGED = {4: 1e12, 8: 1e20}
 
 
+class Start(NamedTuple):
+    """Where a run begins, and what an earlier one has left for it.
+
+    Attributes:
+        matrices: For each group of the method's layout, its first matrices or None.
+        multipliers, penalties: Of the constraints, if they are known.
+        is_resumed: Whether x is the point of a checkpoint, and so must not be moved.
+    """
+
+    x: Vector
+    matrices: Sequence[Matrices | None]
+    multipliers: Vector | None = None
+    penalties: Vector | None = None
+    is_resumed: Bool[Array, ""] = flow.FALSE
+
+    def with_matrices(
+        self, models: HessianModels, fresh: Sequence[Matrices]
+    ) -> tuple[Matrices, ...]:
+        groups = zip(fresh, self.matrices, models.linearized, strict=True)
+        return tuple(h if given is None or anew else given for h, given, anew in groups)
+
+
+class Method(Choice):
+    """What a driver runs. This one is for bounds alone, and `_constrained` has the others."""
+
+    def init(self, setting: Setting, start: Start) -> State:
+        return init(setting, start)
+
+    def step(self, setting: Setting, state: State) -> State:
+        return step(setting, state)
+
+    def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...] | None:
+        """Those that a result reports, which are exact for the groups that switch between models."""
+        objective, (models, _, strategy, _) = setting.objective, setting.algorithm
+        if flow.is_direct() and (known := strategy.exact_matrices(state.control)):
+            return known
+        return models.exact_matrices(objective, state.point, state.matrices)
+
+    def layout(self, objective: Objective) -> Objective:
+        """One with the groups for which a state has matrices."""
+        return objective
+
+    def pattern(self, objective: Objective) -> Pattern:
+        """Of the matrices that it may factor."""
+        return Pattern.of(self.layout(objective))
+
+    def always_factors(self, solver: Solver) -> bool:
+        return always_factors(solver)
+
+    def describe(self, solver: Solver, memory: PyTree) -> str:
+        return solver.describe(memory)
+
+
 class Algorithm(NamedTuple):
-    """A Hessian model for each group, a subproblem solver, and a globalization."""
+    """A Hessian model for each group, a subproblem solver, a globalization, and their method."""
 
     models: HessianModels
     solver: Solver
     strategy: Strategy
+    method: Method
 
     @property
     def is_extended(self) -> bool:
@@ -59,6 +115,7 @@ class Row(NamedTuple):
     cg_iterations: Count
     factorizations: Count
     nfev: Count
+    constraint_violation: Scalar | None = None
 
 
 class State(NamedTuple):
@@ -72,10 +129,11 @@ class State(NamedTuple):
     status: Int[Array, ""]
     latest: Row
     horizon: tuple[Scalar, Scalar]  # the f below which, and the ‖x‖∞ above which, it has diverged
+    duals: PyTree = None  # those of a method for constraints
 
 
 def step(setting: Setting, state: State) -> State:
-    models, solver, strategy = setting.algorithm
+    models, solver, strategy, _ = setting.algorithm
     iterate = _iterate(setting, state.point, state.matrices, state.control)
 
     model = strategy.model(iterate)
@@ -90,41 +148,39 @@ def step(setting: Setting, state: State) -> State:
     row = _row(iterate, counts, state.latest.nit + 1, trial.length, trial.ratio, trial.accepted)
     # A look for negative curvature that finds none evaluates nothing, and is no iteration.
     row = flow.select(trial.counts.evaluations > 0, row, state.latest)
-    diverged = _has_diverged(iterate.point, state.horizon)
+    diverged = has_diverged(iterate.point, state.horizon)
     status = xp.where(diverged, UNBOUNDED, strategy.status(iterate))
     point, matrices, control = iterate.point, iterate.hessian.matrices, iterate.control
     return State(point, matrices, control, proposal.memory, counts, status, row, state.horizon)
 
 
-def init(setting: Setting, x0: Vector, warm: Sequence[Matrices | None]) -> State:
-    """The state at the projection of x0. `warm` has a group's first matrices, or None."""
-    objective, (models, solver, strategy) = setting.objective, setting.algorithm
-    point = objective.evaluate(objective.project(x0))
+def init(setting: Setting, start: Start) -> State:
+    """The state at the projection of the start."""
+    objective, (models, solver, strategy, _) = setting.objective, setting.algorithm
+    point = objective.evaluate(objective.project(start.x))
     counts = Counts(evaluations=1, gradients=1 + models.extra_gradients)
-    scales = [None] * len(warm)
+    scales = [None] * len(objective.groups)
     if any(models.remember):
         scales, scaling = strategy.starting_scales(objective, point)
         counts = tally(counts, scaling)
-    groups = zip(models.init(objective, point, scales), warm, models.linearized, strict=True)
-    matrices = [h if given is None or anew else given for h, given, anew in groups]
+    matrices = start.with_matrices(models, models.init(objective, point, scales))
     iterate = _iterate(setting, point, matrices, None)
     iterate = iterate._replace(control=strategy.init(iterate))
 
-    in_box = (objective.lower <= objective.upper).all() & xp.isfinite(point.x).all()
-    status = xp.where(point.is_finite & in_box, strategy.status(iterate), INVALID_START)
-    counts, zero, far = tally(counts), xp.zeros_like(point.fun), _DIVERGED[x0.dtype.itemsize]
+    status = xp.where(is_valid_start(objective, point), strategy.status(iterate), INVALID_START)
+    counts, zero, horizon = tally(counts), xp.zeros_like(point.fun), horizon_of(point)
     row = _row(iterate, counts, xp.int32(0), zero, zero, zero == 0)
-    horizon = -far * (1 + abs(point.fun)), far * (1 + abs(point.x).max())
     matrices, memory = iterate.hessian.matrices, solver.init(PartitionedHessian(iterate.hessian))
     return State(point, matrices, iterate.control, memory, counts, status, row, horizon)
 
 
-def final_matrices(setting: Setting, state: State) -> tuple[Matrices, ...]:
-    """Those that a result reports, which are exact for the groups that switch between models."""
-    objective, (models, _, strategy) = setting.objective, setting.algorithm
-    if flow.is_direct() and (known := strategy.exact_matrices(state.control)):
-        return known
-    return models.exact_matrices(objective, state.point, state.matrices)
+def is_valid_start(objective: Objective, point: Point) -> Bool[Array, ""]:
+    return point.is_finite & (objective.lower <= objective.upper).all() & xp.isfinite(point.x).all()
+
+
+def horizon_of(start: Point) -> tuple[Scalar, Scalar]:
+    far = _DIVERGED[start.x.dtype.itemsize]
+    return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max())
 
 
 def _move(setting: Setting, state: State, trial: Trial) -> tuple[Point, tuple[Matrices, ...]]:
@@ -145,7 +201,7 @@ def _iterate(
     return Iterate(objective, point, hessian, control, tolerances, algorithm.models, workspace)
 
 
-def _has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
+def has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
     return (point.fun < horizon[0]) | (abs(point.x).max() > horizon[1])
 
 

@@ -52,6 +52,11 @@ class TrustRegion(Strategy):
             raise ValueError(f"initial must be positive and finite, not {self.initial}")
 
     def check_suited_to(self, objective: Objective) -> None:
+        if objective.constraints is not None:
+            raise ValueError(
+                "the method of the 1988 report handles bounds but no other constraints, so a "
+                "preset cannot run on this problem. Leave out the preset."
+            )
         if objective.is_limited:
             raise ValueError(
                 "the report's Cauchy point needs every element's matrix, but a limited-memory "

@@ -4,7 +4,7 @@ from .analysis import Symbolic, analyse
 from .bordered import Bordered
 from .decomposition import Decomposition
 from .factor import Factor, ldl, ldl_analysis
-from .numeric import decompose, decompose_definite
+from .numeric import decompose, decompose_definite, decompose_saddle
 
 __all__ = [
     "Bordered",
@@ -14,6 +14,7 @@ __all__ = [
     "analyse",
     "decompose",
     "decompose_definite",
+    "decompose_saddle",
     "ldl",
     "ldl_analysis",
 ]

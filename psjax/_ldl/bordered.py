@@ -86,6 +86,10 @@ class Bordered:
     def refined(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.solve(b)
 
+    def solve_refined(self, b: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+        x, error = self._whole.solve_refined(self._padded(b), tolerance)
+        return x[: self._n], error
+
     def solve_modified(self, b: np.ndarray) -> np.ndarray:
         is_definite = not self.inertia.negative and not self.inertia.zero
         solve = self._whole.solve if is_definite else self._whole.solve_modified

@@ -13,6 +13,7 @@ from .storage import Storage
 
 # Refinement stops at this backward error, or when a step fails to halve it.
 _REFINED, _MOST_REFINEMENTS = 2 * np.finfo(float).eps, 10
+_MOST_GROWTH = 1e6
 # A right-hand side is in the range of a singular matrix if at most this share of it is not.
 _CONSISTENT = 1e-9
 
@@ -157,6 +158,24 @@ class Decomposition:
                 break
             x, least = x + self.solve(residual), error
         return best
+
+    def solve_refined(self, b: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+        """A⁻¹b, refined only until its residual is this share of the scaled b and x, and that share.
+
+        A huge x, as a singular matrix gives, does not make the share small.
+        """
+        values, free, shift, weights = self.numbers
+        x = best = self.solve(b)
+        least, size = np.inf, abs(b * weights).max(initial=0) or 1
+        for _ in range(_MOST_REFINEMENTS):
+            residual = b - multiply(self.symbolic.given, values, shift, x)[0]
+            length = min(abs(x / (weights + ~free)).max(initial=0), _MOST_GROWTH * size)
+            error, before = abs(residual * weights).max(initial=0) / (size + length), least
+            best, least = (x, error) if error < least else (best, least)
+            if not tolerance < error < before / 2:
+                break
+            x = x + self.solve(residual)
+        return best, least
 
     @property
     def is_cholesky(self) -> bool:

@@ -13,6 +13,8 @@ from .substitution import diagonal_of
 
 # After scaling, a column counts as zero if it is within this many rounding errors, plus n, of it.
 _ZERO_ROUNDINGS = 1e4
+# A matrix of constraints has true pivots that are far smaller, and its caller checks each solve.
+_SADDLE_ROUNDINGS = 100
 # A pivot below this share of its row may be amplified noise. The matrix is then factored again with
 # more care: by pivoting after Cholesky, and with the strict threshold after the usual one of MA57.
 _DOUBTFUL_PIVOT = 1e-7
@@ -29,8 +31,7 @@ def decompose(
         symbolic, values, np.pad(free, border, constant_values=True), np.pad(shift, border)
     )
     values, free, shift, _ = numbers
-    on_diagonal, variables = symbolic.diagonal_entries
-    diagonal = np.where(free, np.bincount(variables, values[on_diagonal], len(free)) + shift, 1)
+    diagonal = _diagonal(symbolic, numbers)
     if symbolic.border:
         weights = border_scaling(symbolic.given, values, np.where(free, diagonal, np.inf), n)
         weights = balanced(symbolic.given, values, shift, weights)
@@ -59,6 +60,31 @@ def decompose_definite(
         factor = decompose(symbolic, values, free, shift)
         return None if factor.inertia.negative else factor
     return _traverse(symbolic, _unscaled(symbolic, values, free, shift), 1, None)
+
+
+def decompose_saddle(
+    symbolic: Symbolic, values: np.ndarray, free: np.ndarray, shift: np.ndarray, threshold: float
+) -> Decomposition | Bordered | None:
+    """For a matrix that is known to be indefinite, and whose solves will be refined.
+
+    It is None if zeros on the diagonal delay so many pivots that the factor would fill.
+    """
+    if symbolic.border:
+        return decompose(symbolic, values, free, shift)
+    numbers = _unscaled(symbolic, values, free, shift)
+    diagonal = _diagonal(symbolic, numbers)
+    weights = equilibrate(symbolic.given, numbers.values, numbers.shift, numbers.free, diagonal)
+    numbers = numbers._replace(weights=weights)
+    rules = PivotRules(threshold, float(np.finfo(float).eps * _SADDLE_ROUNDINGS))
+    if (factor := _traverse(symbolic, numbers, _SLACK, rules)) is None:
+        symbolic.require_memory(_SLACK, "the factorization, with its delayed pivots,")
+        factor = _traverse(symbolic, numbers, _SLACK**2, rules)
+    return factor
+
+
+def _diagonal(symbolic: Symbolic, numbers: Numbers) -> np.ndarray:
+    (values, free, shift, _), (places, variables) = numbers, symbolic.diagonal_entries
+    return np.where(free, np.bincount(variables, values[places], len(free)) + shift, 1)
 
 
 def _unscaled(

@@ -17,7 +17,7 @@ from .._kernels import blocks
 from .._kernels.blocks import Matrices, Vectors
 from .._kernels.scalarize import Rows
 from .._kernels.store import kernel
-from .._structure.group import Functions, rows_of, stacked
+from .._structure.group import Functions, jacobian, rows_of, stacked
 
 
 class _Linearization(NamedTuple):
@@ -33,13 +33,13 @@ def gauss_newton_matrices(functions: Functions, y: Vectors) -> Matrices:
     if functions.residuals is None:
         return functions.hessians(y)
     r, pull_back, weights, left, right = _linearize(functions, y)
-    jacobian = _jacobian(pull_back, r, y).astype(y.dtype)
+    slopes = jacobian(pull_back, r, y).astype(y.dtype)
     weights = weights.astype(y.dtype)
     if len(left) > blocks.UNROLL:
-        half = jnp.einsum("itm,jtm->ijm", jacobian[:, left] * weights, jacobian[:, right])
+        half = jnp.einsum("itm,jtm->ijm", slopes[:, left] * weights, slopes[:, right])
     else:
         terms = zip(left, right, weights, strict=True)
-        half = blocks.add_up(blocks.outer(jacobian[:, a], jacobian[:, b]) * w for a, b, w in terms)
+        half = blocks.add_up(blocks.outer(slopes[:, a], slopes[:, b]) * w for a, b, w in terms)
     return 2 * half if (left == right).all() else half + half.swapaxes(0, 1)
 
 
@@ -79,24 +79,6 @@ def _linearize(functions: Functions, y: Vectors) -> _Linearization:
     if (left == right).all():
         weights = jnp.maximum(weights, 0)
     return _Linearization(r, pull_back, weights, left, right)
-
-
-def _jacobian(
-    pull_back: Callable[[Rows], tuple[Rows]], r: Rows, y: Vectors
-) -> Float[Array, "r residuals m"]:
-    """By rows, or by columns if those are fewer. A `custom_vjp` allows no forward mode."""
-
-    def over_units(linear: Callable[[Rows], tuple[Rows]], like: Rows) -> Array:
-        def image(unit: Float[Array, " k"]) -> Array:
-            units = jnp.broadcast_to(unit[:, None], (len(unit), y.shape[1]))
-            return stacked(linear(list(units) if isinstance(like, list) else units)[0])
-
-        return jax.vmap(image, 0, 1)(jnp.eye(len(like), dtype=like[0].dtype))
-
-    if len(r) <= max(len(y), blocks.UNROLL):
-        return over_units(pull_back, r)
-    push_forward = jax.vjp(lambda r: pull_back(r)[0], r)[1]
-    return over_units(push_forward, rows_of(y)).swapaxes(0, 1)
 
 
 def _joined(arrays: Sequence[Rows]) -> Rows:

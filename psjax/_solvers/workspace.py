@@ -80,10 +80,12 @@ class Workspace:
         self.system: System | None = None
         # The system for which the hierarchy was made, which only a checkpoint needs.
         self.coarsened: System | None = None
+        self._threshold: float | None = None
         self._hierarchy: Hierarchy | None = None
         self._cycle: tuple[System, Cycle] | None = None
         self._matrix: tuple[Array | np.ndarray, Matrix] | None = None
         entries = sum(u.count * u.elemental**2 for u in pattern.sparsity.triangles)
+        entries += 2 * sum(rows.size for rows, _ in pattern.sparsity.others)
         self._is_slow = entries > _SLOW_FROM_ENTRIES
         self._sums_first = entries > _SUMMED_FROM_ENTRIES and not pattern.sparsity.sums
 
@@ -114,12 +116,19 @@ class Workspace:
         self._is_slow |= self.forecast.operations > _SLOW_FROM_OPERATIONS
         return self._timed("analysis", self.forecast.improved)
 
-    def factor(self, system: System, pivoting: bool) -> "Decomposition | Bordered | None":
-        """The factor of a system. Without pivoting it is None unless the system is definite."""
-        if not system.equals(self.system):
+    def factor(
+        self, system: System, pivoting: bool, threshold: float | None = None
+    ) -> "Decomposition | Bordered | None":
+        """The factor of a system. Without pivoting it is None unless the system is definite.
+
+        A system with constraints comes with a threshold for its pivots.
+        """
+        if threshold != self._threshold or not system.equals(self.system):
             self.latest = self.system = None  # The old factor's storage is then used again.
-            ldl = compiler.numba_code("_ldl")
+            ldl, self._threshold = compiler.numba_code("_ldl"), threshold
             decompose = ldl.decompose if pivoting else ldl.decompose_definite
+            if threshold is not None:
+                decompose = functools.partial(ldl.decompose_saddle, threshold=threshold)
             entries, free, shift = map(np.asarray, system)
             entries = self.matrix(system.entries).entries() if self._sums_first else entries
             self.latest = self._timed(

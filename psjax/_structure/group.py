@@ -1,7 +1,7 @@
 """A group of elements that share one formula, with their values and derivatives."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._kernels.blocks import UNROLL, Matrices, Scalar, Scalars, Vectors
+from .._kernels.blocks import UNROLL, Matrices, Scalar, Scalars, Vectors, add_up
 from .._kernels.programs import Kind, Program
 from .._kernels.pytrees import pytree, static
 from .._kernels.scalarize import Rows, scalarized
-from .incidence import Incidence
+from .incidence import Incidence, repeat_last
 from .residuals import Residuals, find_residuals, is_linear
 
 
@@ -22,18 +22,31 @@ class Formula:
     """An element function. Its program takes y, an element's parameters and the shared arrays.
 
     The element's value is an `entry` of its first output. A second output holds the squares of
-    declared residuals.
+    declared residuals. With an `outer` function it is Σ outer(entry, *data) over all the entries,
+    where the data are further parameters with a number for each entry.
     """
 
     constants: list[Array]
     shared: list[Array]
     program: Program = static()
     entry: int = static(default=0)
+    outer: Callable[..., Array] | None = static(default=None)
 
     def __call__(self, y: Rows, params: Sequence[Array]) -> Scalar:
-        output = self.run(self.program, y, params)[0]
-        entries = output if isinstance(output, list) else jnp.ravel(output)
-        return jnp.asarray(entries[self.entry], y[0].dtype)
+        own = len(self.program.inputs) - 1 - len(self.shared)
+        entries, data = self.outputs(y, params[:own]), params[own:]
+        if self.outer is None:
+            return entries[self.entry]
+        if not isinstance(entries, list):
+            return self.outer(entries, *data).sum()
+        return add_up(self.outer(c, *(each[k] for each in data)) for k, c in enumerate(entries))
+
+    def outputs(self, y: Rows, params: Sequence[Array]) -> Rows:
+        """The entries of the first output."""
+        output, dtype = self.run(self.program, y, params)[0], y[0].dtype
+        if isinstance(output, list):
+            return [jnp.asarray(entry, dtype) for entry in output]
+        return jnp.asarray(jnp.ravel(output), dtype)
 
     def run(self, part: Program, y: Rows, params: Sequence[Array], *given: Rows) -> list[Rows]:
         """The program, or a part of it with the results that this is given."""
@@ -66,14 +79,15 @@ class Functions:
     @property
     def residuals(self) -> Residuals | None:
         """Those of the formula, if it has any and a matrix can be made of them."""
-        if self.formula is None or self.products_only:
+        if self.formula is None or self.formula.outer or self.products_only:
             return None
         return find_residuals(self.formula.program)
 
     @property
     def is_load(self) -> bool:
         """Whether the elements are linear, as the energy of a weight is."""
-        return self.formula is not None and is_linear(self.formula.program)
+        formula = self.formula
+        return formula is not None and not formula.outer and is_linear(formula.program)
 
     def values(self, y: Vectors) -> Scalars:
         return self.only_live(jax.vmap(self._element, (-1, 0))(rows_of(y), self.params))
@@ -81,6 +95,12 @@ class Functions:
     def values_and_gradients(self, y: Vectors) -> tuple[Scalars, Vectors]:
         values, gradients = self._differentiated(rows_of(y))
         return self.only_live(values), self.only_live(stacked(gradients))
+
+    def outputs_and_jacobians(self, y: Vectors) -> tuple[Vectors, Float[Array, "r p m"]]:
+        """All p entries of each element's function."""
+        outputs = jax.vmap(cast(Formula, self.formula).outputs, (-1, 0), -1)
+        entries, pull_back = jax.vjp(lambda rows: outputs(rows, self.params), rows_of(y))
+        return self.only_live(stacked(entries)), self.only_live(jacobian(pull_back, entries, y))
 
     def hessians(self, y: Vectors) -> Matrices:
         """Forward over reverse mode, which also works through a `custom_vjp`."""
@@ -94,7 +114,7 @@ class Functions:
         return self.only_live(stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
 
     def padded(self, count: int, live: Bool[Array, " m"]) -> "Functions":
-        params = [_repeat_last(leaf, count, 0) for leaf in self.params]
+        params = [repeat_last(leaf, count, 0) for leaf in self.params]
         return dataclasses.replace(self, params=params, live=live)
 
     def only_live(self, array: Array) -> Array:
@@ -113,22 +133,8 @@ class Group(NamedTuple):
 
     def padded(self, count: int) -> "Group":
         """With copies of the last element, so that the formula sees no point that it would not."""
-        u = self.incidence
-        transform = u.transform
-        if transform is not None and u.has_own_transforms:
-            transform = _repeat_last(transform, count, -1)
-        return Group(
-            dataclasses.replace(u, nodes=_repeat_last(u.nodes, count, -1), transform=transform),
-            self.functions.padded(count, cast(Array, np.arange(count) < u.count)),
-        )
-
-
-def _repeat_last(array: Array, count: int, axis: int) -> Array:
-    if count == array.shape[axis]:
-        return array
-    library = np if isinstance(array, np.ndarray) else jnp  # Random keys are JAX arrays.
-    more = library.take(array, np.full(count - array.shape[axis], array.shape[axis] - 1), axis)
-    return library.concatenate([array, more], axis)  # pyright: ignore[reportReturnType]
+        live = cast(Array, np.arange(count) < self.incidence.count)
+        return Group(self.incidence.padded(count), self.functions.padded(count, live))
 
 
 def rows_of(y: Vectors) -> Rows:
@@ -137,3 +143,21 @@ def rows_of(y: Vectors) -> Rows:
 
 def stacked(rows: Rows) -> Array:
     return jnp.stack(rows) if isinstance(rows, list) else rows
+
+
+def jacobian(
+    pull_back: Callable[[Rows], tuple[Rows]], r: Rows, y: Vectors
+) -> Float[Array, "r p m"]:
+    """By rows, or by columns if those are fewer. A `custom_vjp` allows no forward mode."""
+
+    def over_units(linear: Callable[[Rows], tuple[Rows]], like: Rows) -> Array:
+        def image(unit: Float[Array, " k"]) -> Array:
+            units = jnp.broadcast_to(unit[:, None], (len(unit), y.shape[1]))
+            return stacked(linear(list(units) if isinstance(like, list) else units)[0])
+
+        return jax.vmap(image, 0, 1)(jnp.eye(len(like), dtype=like[0].dtype))
+
+    if len(r) <= max(len(y), UNROLL):
+        return over_units(pull_back, r)
+    push_forward = jax.vjp(lambda r: pull_back(r)[0], r)[1]
+    return over_units(push_forward, rows_of(y)).swapaxes(0, 1)

@@ -78,6 +78,14 @@ class Incidence:
         components = np.arange(self.width, dtype=np.int32)[:, None]
         return (self.nodes[:, None] * self.width + components).reshape(self.elemental, self.count)
 
+    def padded(self, count: int) -> "Incidence":
+        """With copies of the last element."""
+        transform = self.transform
+        if transform is not None and self.has_own_transforms:
+            transform = repeat_last(transform, count, -1)
+        nodes = repeat_last(self.nodes, count, -1)
+        return dataclasses.replace(self, nodes=nodes, transform=transform)
+
     @functools.cached_property
     def has_loops(self) -> bool:
         """Whether a direct run does the group's algebra in Numba's loops, and not in NumPy."""
@@ -225,6 +233,14 @@ class Incidence:
         else:
             mixed = xp.einsum("ijm,j...m->i...m", matrix, by_node)
         return mixed.reshape(rows * self.width, *mixed.shape[2:])
+
+
+def repeat_last(array: Array, count: int, axis: int) -> Array:
+    if count == array.shape[axis]:
+        return array
+    library = np if isinstance(array, np.ndarray) else jnp  # Random keys are JAX arrays.
+    more = library.take(array, np.full(count - array.shape[axis], array.shape[axis] - 1), axis)
+    return library.concatenate([array, more], axis)  # pyright: ignore[reportReturnType]
 
 
 def _fold_repeats(nodes: Int[np.ndarray, "k m"], transform: Any) -> Any:

@@ -15,6 +15,7 @@ from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
 from .._kernels.store import kernel
 from .._system.memory import require_memory
+from .constraints import Constraints, Linearization, RowVector
 from .group import Functions, Group
 from .hessian import Hessian
 from .incidence import Incidence
@@ -55,6 +56,7 @@ class Objective:
         bounded: Whether any other variable may have a bound.
         sizes: Those of the user's problem, without any padding.
         is_limited: Whether any group has a limited-memory model.
+        constraints: Any besides the bounds. Only the methods for them look at these.
     """
 
     groups: tuple[Group, ...]
@@ -64,6 +66,7 @@ class Objective:
     bounded: bool = static()
     sizes: Dimensions = static()
     is_limited: bool = static(default=False)
+    constraints: Constraints | None = None
 
     @staticmethod
     def of(
@@ -74,17 +77,56 @@ class Objective:
         return Objective(groups, lower, upper, movable, bounded, sizes)
 
     def limited(self, which: Sequence[bool]) -> "Objective":
-        """With no matrices for these groups."""
-        groups = tuple(
-            Group(u, dataclasses.replace(functions, products_only=functions.products_only or flag))
-            for (u, functions), flag in zip(self.groups, which, strict=True)
-        )
-        sizes = self.sizes._replace(is_compact=False, has_loops=False)
-        limited = dataclasses.replace(self, groups=groups, sizes=sizes, is_limited=True)
-        return limited if any(which) else self
+        """With no matrices for these groups, among which those of the constraints come last."""
+        if not any(which):
+            return self
+        flags = iter(which)
 
-    def sparsity(self) -> Sparsity:
-        return Sparsity.of(list(map(_reads, self.groups)), len(self.lower))
+        def limited(functions: Functions) -> Functions:
+            return dataclasses.replace(
+                functions, products_only=next(flags) or functions.products_only
+            )
+
+        groups, constraints = tuple(Group(u, limited(f)) for u, f in self.groups), self.constraints
+        if constraints is not None:
+            rows = (
+                dataclasses.replace(g, functions=limited(g.functions)) for g in constraints.groups
+            )
+            constraints = dataclasses.replace(constraints, groups=tuple(rows))
+        return dataclasses.replace(
+            self, groups=groups, constraints=constraints
+        )._marked_as_limited()
+
+    @property
+    def required_constraints(self) -> Constraints:
+        assert self.constraints is not None
+        return self.constraints
+
+    def lagrangian(self, multipliers: RowVector) -> "Objective":
+        """f + λᵀc."""
+        return self._with_groups(self.required_constraints.weighted(multipliers))
+
+    def lagrangian_point(self, point: Point, at: Linearization, multipliers: RowVector) -> Point:
+        """As much of one as a Hessian model reads: x, and the elements' variables and gradients."""
+        gradients = point.gradients + self.required_constraints.gradients(at, multipliers)
+        return point._replace(gradients=gradients, variables=point.variables + at.variables)
+
+    def penalized(self, shifts: RowVector, penalties: RowVector) -> "Objective":
+        """The augmented Lagrangian."""
+        n = len(self.lower)
+        return self._with_groups(self.required_constraints.penalized(shifts, penalties, n))
+
+    def _with_groups(self, more: tuple[Group, ...]) -> "Objective":
+        whole = Objective.of(self.groups + more, self.lower, self.upper, self.movable, self.bounded)
+        return whole._marked_as_limited() if self.is_limited else whole
+
+    def _marked_as_limited(self) -> "Objective":
+        sizes = self.sizes._replace(is_compact=False, has_loops=False)
+        return dataclasses.replace(self, sizes=sizes, is_limited=True)
+
+    def sparsity(self, gap: int = 0) -> Sparsity:
+        """`gap` rows are left out between those of the variables and those of any border."""
+        return Sparsity.of(list(map(_reads, self.groups)), len(self.lower) + gap)
 
     @functools.cached_property
     def incidences(self) -> tuple[Incidence, ...]:
@@ -96,7 +138,9 @@ class Objective:
 
     @property
     def is_sharded(self) -> bool:
-        return any(u.mesh is not None for g in self.groups for u in incidences_in(_reads(g)))
+        incidences = [u for group in self.groups for u in incidences_in(_reads(group))]
+        incidences += [g.incidence for g in self.constraints.groups] if self.constraints else []
+        return any(u.mesh is not None for u in incidences)
 
     @property
     def has_matrices(self) -> bool:
@@ -127,11 +171,16 @@ class Objective:
     def padded(self) -> "Objective":
         """With its sizes rounded up, so that problems of similar sizes share their kernels.
 
-        The variables that are added are fixed at zero, and no element reads them.
+        The variables that are added are fixed at zero, and no element reads them. A problem with
+        constraints gets none, since its rows are numbered after its variables.
         """
+        groups = tuple(group.padded(_rounded_up(group.incidence.count)) for group in self.groups)
+        if (constraints := self.constraints) is not None:
+            rows = tuple(g.padded(_rounded_up(g.incidence.count)) for g in constraints.groups)
+            constraints = dataclasses.replace(constraints, groups=rows)
+            return dataclasses.replace(self, groups=groups, constraints=constraints)
         more = 0, _rounded_up(len(self.lower)) - len(self.lower)
         lower, upper, movable = (np.pad(a, more) for a in (self.lower, self.upper, self.movable))
-        groups = tuple(group.padded(_rounded_up(group.incidence.count)) for group in self.groups)
         return dataclasses.replace(self, groups=groups, lower=lower, upper=upper, movable=movable)
 
     def pad(self, v: ArrayLike) -> Vector:

@@ -71,12 +71,14 @@ class Sparsity:
     Attributes:
         rows: For each part of J, the columns that it has and the sums that its rows belong to.
         size: The number of variables. The sums follow them, and then the equations.
+        others: The rows and columns of any further entries, which come last.
     """
 
     triangles: tuple[Incidence, ...]
     rows: tuple[tuple[Incidence, Int[Array, "*r 1 #m"]], ...]
     size: int = static()
     sums: int = static()
+    others: tuple[tuple[Int[Array, "a m"], Int[Array, "a m"]], ...] = ()
 
     @staticmethod
     def of(groups: Sequence[Reads], size: int) -> "Sparsity":
@@ -110,7 +112,7 @@ class Sparsity:
             pairs.append([variables[side] for side in np.tril_indices(u.elemental)])
         pairs += [library.broadcast_arrays(s + self.sums, u.variables) for u, s in self.rows]
         sums = self.size + np.arange(self.sums, dtype=np.int32)
-        rows, columns = zip(*pairs, (sums + self.sums, sums), strict=True)
+        rows, columns = zip(*pairs, (sums + self.sums, sums), *self.others, strict=True)
         return tuple(library.concatenate([a.ravel() for a in side]) for side in (rows, columns))
 
 

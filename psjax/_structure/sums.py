@@ -10,7 +10,7 @@ A product with T passes through the groups once, and one with Tᵀ passes throug
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from .._kernels.pytrees import pytree, static
-from .group import Functions
+from .group import Functions, Group
 from .incidence import Incidence
 from .operators import Operator
 
@@ -136,6 +136,10 @@ class Composition:
     live: ClassVar[None] = None
     residuals: ClassVar[None] = None
     is_load: ClassVar[bool] = False
+
+    @property
+    def group(self) -> Group:
+        return Group(Incidence(self.chain.nodes[:, None], None), cast(Functions, self))
 
     def values(self, y: Vectors) -> Scalars:
         return self.values_and_gradients(y)[0]

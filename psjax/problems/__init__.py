@@ -1,5 +1,5 @@
-"""Test problems at any size: the 19 of the 1988 report, and four more on grids."""
+"""Test problems at any size: the report's 19, four more on grids, and seven with constraints."""
 
-from ._catalogue import LARGE, Entry, Instance, catalogue, find, load
+from ._catalogue import CONSTRAINED, LARGE, Entry, Instance, catalogue, find, load
 
-__all__ = ["LARGE", "Entry", "Instance", "catalogue", "find", "load"]
+__all__ = ["CONSTRAINED", "LARGE", "Entry", "Instance", "catalogue", "find", "load"]

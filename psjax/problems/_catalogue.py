@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .._api.problem import Problem
 from .._api.variables import Variables
 from .._system.memory import require_memory
-from . import _chains, _grids, _scattered
+from . import _chains, _constrained, _grids, _scattered
 from ._definition import Definition
 from ._sizes import Sizes
 
@@ -82,7 +82,7 @@ class Entry:
             raise ValueError(f"{self.name} has {starts}, not {start!r}")
 
 
-_SQUARE = Sizes(3, dimensions=2)
+_SQUARE, _TWO_FIELDS = Sizes(3, dimensions=2), Sizes(3, dimensions=2, fields=2)
 
 # fmt: off
 _ENTRIES = (
@@ -118,6 +118,20 @@ _ENTRIES = (
     Entry(None, "given", "phase field in a cube", Sizes(3, dimensions=3), _grids.phase3d,
           {40**3: 19.7470473281}.get),
 )
+_WITH_CONSTRAINTS = (
+    Entry(None, "given", "Goddard's rocket", Sizes(41, step=4), _constrained.rocket,
+          lambda n: None),
+    Entry(None, "given", "steering in least time", Sizes(51, step=5), _constrained.steering,
+          lambda n: None),
+    Entry(None, "given", "control of a heat equation", _TWO_FIELDS, _constrained.heating,
+          lambda n: None),
+    Entry(None, "given", "hanging chain", Sizes(5), _constrained.chain, lambda n: None),
+    Entry(None, "given", "torsion, limited in each cell", _SQUARE, _constrained.plastic,
+          lambda n: None),
+    Entry(None, "given", "charges on a sphere", Sizes(6, step=3), _constrained.electrons,
+          lambda n: None),
+    Entry(None, "given", "flow in a network", _TWO_FIELDS, _constrained.network, lambda n: None),
+)
 # fmt: on
 
 # The benchmark set: the size of each of its problems, at which the minimum is on record.
@@ -134,22 +148,34 @@ LARGE: Mapping[str, int] = MappingProxyType(
         "phase3d": 40**3,
     }
 )
+# The same for the problems with constraints.
+CONSTRAINED: Mapping[str, int] = MappingProxyType(
+    {
+        "rocket": 4 * 6401 + 1,
+        "steering": 5 * 6401 + 1,
+        "heating": 2 * 201**2,
+        "chain": 20_001,
+        "plastic": 150**2,
+        "electrons": 3 * 200,
+        "network": 2 * 200**2,
+    }
+)
 
 
-def catalogue() -> tuple[Entry, ...]:
-    """Every test problem: the report's in its order, then the others."""
-    return _ENTRIES
+def catalogue(constrained: bool = False) -> tuple[Entry, ...]:
+    """The test problems with bounds alone, the report's first; or those with constraints."""
+    return _WITH_CONSTRAINTS if constrained else _ENTRIES
 
 
 def find(number_or_name: int | str) -> Entry:
     """The entry with this name, or this number in the report."""
-    key = str(number_or_name).lower()
-    for entry in _ENTRIES:
+    key, entries = str(number_or_name).lower(), _ENTRIES + _WITH_CONSTRAINTS
+    for entry in entries:
         if key == entry.name or (entry.number and key == str(entry.number)):
             return entry
-    if close := difflib.get_close_matches(key, [entry.name for entry in _ENTRIES], n=1):
+    if close := difflib.get_close_matches(key, [entry.name for entry in entries], n=1):
         raise ValueError(f"unknown problem {number_or_name!r}; did you mean {close[0]!r}?")
-    valid = ", ".join(f"{e.name} ({e.number})" if e.number else e.name for e in _ENTRIES)
+    valid = ", ".join(f"{e.name} ({e.number})" if e.number else e.name for e in entries)
     raise ValueError(f"unknown problem {number_or_name!r}; choose from {valid}")
 
 

@@ -10,10 +10,10 @@ from .._kernels.blocks import Scalar
 from ._definition import Definition, Variables, repeated
 
 # From a triangle's corners to the differences along its legs.
-_LEGS = [[-1, 1, 0], [-1, 0, 1]]
+LEGS = [[-1, 1, 0], [-1, 0, 1]]
 
 
-class _Grid:
+class Grid:
     """n nodes, numbered with the last coordinate running fastest, and h apart."""
 
     def __init__(self, n: int, dimensions: int = 2) -> None:
@@ -44,11 +44,11 @@ class _Grid:
         return np.argwhere(~self.rim)
 
 
-def _fixing(
+def fixing(
     fixed: np.ndarray,
     values: np.ndarray | float,
     lower: np.ndarray | float = -np.inf,
-    upper: float = np.inf,
+    upper: np.ndarray | float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bounds that hold some variables at given values."""
     return np.where(fixed, values, lower), np.where(fixed, values, upper)
@@ -59,28 +59,28 @@ def _cell_area(y: Variables, cells: Scalar) -> Scalar:
 
 
 def surface(n: int) -> Definition:
-    grid = _Grid(n)
+    grid = Grid(n)
     s, t = grid.coordinates
     corners, diagonals = grid.cells(), [[1, 0, 0, -1], [0, 1, -1, 0]]
     cells = ElementGroup(
         _cell_area, corners, args=float(len(corners)), transform=diagonals, name="cells"
     )
-    problem = Problem([cells], n, *_fixing(grid.rim, 1 + 8 * s + 4 * t))
+    problem = Problem([cells], n, *fixing(grid.rim, 1 + 8 * s + 4 * t))
     return problem, repeated(n, 0), repeated(n, 1)
 
 
-def _strain(y: Variables) -> Scalar:
+def strain(y: Variables) -> Scalar:
     return (y[0] ** 2 + y[1] ** 2) / 4
 
 
-def _work(y: Variables, load: Scalar) -> Scalar:
+def work(y: Variables, load: Scalar) -> Scalar:
     return -load * y[0]
 
 
 def torsion(n: int) -> Definition:
-    grid = _Grid(n)
-    triangles = ElementGroup(_strain, grid.triangles(), transform=_LEGS, name="triangles")
-    loads = ElementGroup(_work, grid.inner(), args=5 * grid.h**2, name="loads")
+    grid = Grid(n)
+    triangles = ElementGroup(strain, grid.triangles(), transform=LEGS, name="triangles")
+    loads = ElementGroup(work, grid.inner(), args=5 * grid.h**2, name="loads")
     return Problem([triangles, loads], n, -grid.distance, grid.distance), grid.distance
 
 
@@ -90,17 +90,17 @@ def _film(y: Variables, weight: Scalar, spacing: Float[Array, " 2"]) -> Scalar:
 
 def bearing(n: int) -> Definition:
     eccentricity, length = 0.1, 20
-    grid = _Grid(n)
+    grid = Grid(n)
     angle = 2 * np.pi * grid.coordinates[0]
     spacing = grid.h * np.array([2 * np.pi, length])
     area, corners = spacing.prod(), grid.triangles()
     weights = area / 4 * ((1 + eccentricity * np.cos(angle)) ** 3)[corners].mean(axis=1)
     triangles = ElementGroup(
-        _film, corners, params=weights, args=spacing, transform=_LEGS, name="triangles"
+        _film, corners, params=weights, args=spacing, transform=LEGS, name="triangles"
     )
     load = eccentricity * area * np.sin(angle[~grid.rim])
-    loads = ElementGroup(_work, grid.inner(), params=load, name="loads")
-    return Problem([triangles, loads], n, *_fixing(grid.rim, 0, lower=0)), np.sin(angle)
+    loads = ElementGroup(work, grid.inner(), params=load, name="loads")
+    return Problem([triangles, loads], n, *fixing(grid.rim, 0, lower=0)), np.sin(angle)
 
 
 def _triangle_area(y: Variables, h: Scalar) -> Scalar:
@@ -108,13 +108,13 @@ def _triangle_area(y: Variables, h: Scalar) -> Scalar:
 
 
 def obstacle(n: int) -> Definition:
-    grid = _Grid(n)
+    grid = Grid(n)
     triangles = ElementGroup(
-        _triangle_area, grid.triangles(), args=grid.h, transform=_LEGS, name="triangles"
+        _triangle_area, grid.triangles(), args=grid.h, transform=LEGS, name="triangles"
     )
     arch = 1 - (2 * grid.coordinates[0] - 1) ** 2
     block = (np.abs(grid.coordinates - 1 / 2) <= 1 / 4).all(axis=0)
-    return Problem([triangles], n, *_fixing(grid.rim, arch, lower=block.astype(float))), arch
+    return Problem([triangles], n, *fixing(grid.rim, arch, lower=block.astype(float))), arch
 
 
 def _spring(y: Variables, h: Scalar) -> Scalar:
@@ -126,10 +126,10 @@ def _double_well(y: Variables, h: Scalar) -> Scalar:
 
 
 def phase3d(n: int) -> Definition:
-    grid = _Grid(n, dimensions=3)
+    grid = Grid(n, dimensions=3)
     s, t, u = grid.coordinates
     edges = ElementGroup(_spring, grid.edges(), args=grid.h, transform=[[1, -1]], name="edges")
     wells = ElementGroup(_double_well, grid.nodes.reshape(n, 1), args=grid.h, name="wells")
-    bounds = _fixing((s == 0) | (s == 1), 2 * s - 1, lower=-1, upper=1)
+    bounds = fixing((s == 0) | (s == 1), 2 * s - 1, lower=-1, upper=1)
     start = s - 1 / 2 + 0.3 * np.sin(3 * np.pi * t) * np.cos(2 * np.pi * u)
     return Problem([edges, wells], n, *bounds), start

@@ -89,6 +89,7 @@ class Method(Contender):
             status=str(result.status),
             fun=result.fun,
             projected_gradient=result.projected_gradient,
+            constraint_violation=result.constraint_violation if problem.constraints else None,
             nit=result.nit,
             nfev=result.nfev,
             njev=result.njev,
@@ -104,7 +105,9 @@ class Method(Contender):
             factorization_seconds=seconds["factorization"],
             message=result.message,
             solver=stats.solver,
-            trace=[(0, 0.0, problem.projected_gradient(x0)), *steps],
+            trace=steps
+            if problem.constraints
+            else [(0, 0.0, problem.projected_gradient(x0)), *steps],
         )
 
 

@@ -26,6 +26,8 @@ class LBFGSB(Contender):
         super().__init__(label, **options)
 
     def solve(self, problem: Problem, x0: Float[np.ndarray, "*shape"], limits: Limits) -> Outcome:
+        if problem.constraints:
+            raise ValueError("L-BFGS-B handles bounds, but this problem has other constraints")
         options = {"ftol": 0, "gtol": 0, "maxiter": sys.maxsize, "maxfun": sys.maxsize}
         with jax.enable_x64(True):
             watch = _Watch(problem, x0.ravel(), limits)

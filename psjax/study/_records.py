@@ -39,6 +39,7 @@ class Outcome:
     status: str
     fun: float | None = None
     projected_gradient: float | None = None
+    constraint_violation: float | None = None
     nit: int | None = None
     nfev: int | None = None
     njev: int | None = None

@@ -1,0 +1,284 @@
+"""`ConstraintGroup`, and what the solver is given of the constraints."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Int, PyTree
+
+from .._detection import FoundRows
+from .._kernels.pytrees import replaced
+from .._kernels.tracing import holds_tracers
+from .._structure.constraints import Constraints, RowGroup
+from .._structure.dependence import nonzeros_of
+from .._structure.incidence import Incidence
+from .._system.memory import require_memory
+from . import inputs
+from .groups import (
+    ElementGroup,
+    bound_to,
+    data_of,
+    found_group,
+    giving_rows,
+    incidence_of,
+    output_shape,
+    sharded_with,
+    solver_group,
+)
+from .variables import MAX_VARIABLES, Shape, Variables, joined
+
+# A message names this many rows, if their violation is this share of the largest.
+_MOST_SHOWN, _NOTABLE = 3, 1e-3
+# The solver keeps some tens of numbers for each row.
+_BYTES_PER_ROW = 400
+
+
+class _Member(NamedTuple):
+    """Elements, and for each entry of each the row to which it is added."""
+
+    group: ElementGroup
+    rows: Int[Array, "m p"]
+
+
+class ConstraintGroup(eqx.Module):
+    """m elements that share one function, and make the rows of lower ≤ c(x) ≤ upper.
+
+    Each element gives one row of c, or several if `fn` returns an array.
+
+    Args:
+        fn: A JAX function that returns a scalar or an array. It is called as in an `ElementGroup`.
+        lower, upper: The limits, which broadcast to the shape of c. `None` is no limit. By default
+            both are 0, which asks for c = 0.
+        rows: (m,). The elements that share a number are summed into that row. c then has as many
+            rows as the largest number, plus one.
+
+    The other arguments are those of an `ElementGroup`.
+    """
+
+    lower: Any
+    upper: Any
+    rows: Int[Array, " m"] | None
+    name: str = eqx.field(static=True)
+    _written: ElementGroup | None  # None if it was detected
+    _members: tuple[_Member, ...]  # once it is in a problem
+    _is_summed: tuple[bool, ...] = eqx.field(static=True)
+    _offsets: Any  # the constant part of c, if the members lack it
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        indices: Any,
+        *,
+        lower: Any = 0,
+        upper: Any = 0,
+        rows: Any = None,
+        params: PyTree = None,
+        args: PyTree = None,
+        transform: Any = None,
+        name: str | None = None,
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"the first argument of ConstraintGroup must be a function, not {fn!r}")
+        group = ElementGroup(fn, indices, params=params, args=args, transform=transform, name=name)
+        self.name, self._written, label = (
+            group.name,
+            giving_rows(group),
+            f"constraint {group.name!r}",
+        )
+        self.rows = None if rows is None else _checked_rows(rows, len(group), label)
+        self.lower, self.upper = checked_limits(lower, upper, None, label)
+        self._members, self._is_summed, self._offsets = (), (), None
+
+    @property
+    def shape(self) -> Shape:
+        """That of c, of its limits and of its multipliers, once the group is in a problem."""
+        return np.shape(self.lower)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("fn", "indices", "params", "args", "transform") and self._written is not None:
+            return getattr(self._written, name)
+        raise AttributeError(f"this ConstraintGroup has no attribute {name!r}")
+
+    def __len__(self) -> int:
+        """The number of elements."""
+        groups = members_of(self) if self._written is None else [self._written]
+        return sum(map(len, groups))
+
+    def __repr__(self) -> str:
+        return f"ConstraintGroup({self.name!r}: {len(self):,} elements)"
+
+
+def _checked_rows(rows: Any, count: int, label: str) -> Any:
+    array = inputs.index_array(rows, label)
+    if array.shape != (count,):
+        raise ValueError(
+            f"{label}: rows must have shape ({count},), a number for each element, not {array.shape}"
+        )
+    if array.size and array.dtype.kind not in "iuf":
+        raise TypeError(f"{label}: rows must be integers, not {array.dtype.name}")
+    if (bad := ~((array >= 0) & (array < MAX_VARIABLES) & (array == np.floor(array)))).any():
+        element = int(bad.argmax())
+        raise ValueError(
+            f"{label}: rows[{element}] is {array[element]}, but must be a whole number from 0"
+        )
+    return array.astype(np.int32)
+
+
+def checked_limits(lower: Any, upper: Any, shape: Shape | None, label: str) -> tuple[Any, Any]:
+    """Both in the shape of c, or if that is not yet known in their common one."""
+    limits = (
+        inputs.limit(lower, -np.inf, f"{label}: lower"),
+        inputs.limit(upper, np.inf, f"{label}: upper"),
+    )
+    library: Any = jax.numpy if holds_tracers(limits) else np
+    try:
+        common = np.broadcast_shapes(*map(np.shape, limits)) if shape is None else shape
+        lower, upper = (library.broadcast_to(each, common) for each in limits)
+    except ValueError:
+        target = "each other" if shape is None else f"the shape of the rows, {shape}"
+        raise ValueError(
+            f"{label}: lower and upper have shapes {limits[0].shape} and {limits[1].shape}, which "
+            f"do not broadcast to {target}"
+        ) from None
+    if (
+        library is np
+        and (empty := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any()
+    ):
+        place = tuple(np.argwhere(empty)[0].tolist())
+        hint = " Both are 0 by default; None is no limit." * (0 in (lower[place], upper[place]))
+        raise ValueError(
+            f"{label}: the limits leave no value{_row_label(place, ' for ')}: lower is "
+            f"{lower[place]} and upper is {upper[place]}.{hint}"
+        )
+    return lower, upper
+
+
+def _row_label(place: Sequence[int], before: str) -> str:
+    return f"{before}row {place[0] if len(place) == 1 else list(place)}" if place else ""
+
+
+def listed(constraints: Any) -> tuple[Any, ...]:
+    """One constraint stands for a list of it."""
+    is_many = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping)
+    return () if constraints is None else tuple(constraints) if is_many else (constraints,)
+
+
+def bound_constraint(
+    constraint: ConstraintGroup, variables: Variables, label: str
+) -> ConstraintGroup:
+    """The group for these variables, with its limits in the shape of c."""
+    if constraint._written is None:
+        return constraint
+    group, rows = bound_to(constraint._written, variables, label), constraint.rows
+    numbers = np.arange(len(group)) if rows is None else np.asarray(rows)
+    entries = output_shape(group)
+    shape, p = (int(numbers.max(initial=-1)) + 1, *entries), math.prod(entries)
+    if math.prod(shape) + variables.size > MAX_VARIABLES:
+        raise ValueError(f"{label} has {math.prod(shape):,} rows, too many for 32-bit indices")
+    require_memory(
+        _BYTES_PER_ROW * math.prod(shape),
+        f"{label}, with its {shape[0]:,} rows,",
+        "Number the rows from 0, without gaps.",
+    )
+    lower, upper = checked_limits(constraint.lower, constraint.upper, shape, label)
+    places: Any = (numbers[:, None] * p + np.arange(p)).astype(np.int32)
+    members = (_Member(group, places),) * bool(len(group))
+    is_summed = (len(np.unique(numbers)) < len(numbers),) * len(members)
+    return replaced(constraint, lower=lower, upper=upper, _members=members, _is_summed=is_summed)
+
+
+def found_constraint(
+    found: FoundRows, limits: tuple[Any, Any], size: int, name: str
+) -> ConstraintGroup:
+    """One that was detected in a plain function, or comes from a matrix."""
+    label, flat = f"constraint {name!r}", Variables.declared(size)
+    lower, upper = checked_limits(*limits, found.offsets.shape, label)
+    groups = [bound_to(giving_rows(found_group(each)), flat, label) for each in found.groups]
+    rows: Any = [np.reshape(g.targets, (len(g.indices), -1)).astype(np.int32) for g in found.groups]
+    uses = np.bincount(np.concatenate([each.ravel() for each in rows]))
+    return replaced(
+        ConstraintGroup(abs, [[0]], name=name),
+        lower=lower,
+        upper=upper,
+        _written=None,
+        _members=tuple(map(_Member, groups, rows)),
+        _is_summed=tuple(bool(uses[each].max() > 1) for each in rows),
+        _offsets=found.offsets,
+    )
+
+
+def members_of(constraint: ConstraintGroup) -> list[ElementGroup]:
+    return [group for group, _ in constraint._members]
+
+
+def solver_constraints(
+    constraints: Sequence[ConstraintGroup], labels: Sequence[str], precision: np.dtype
+) -> Constraints | None:
+    """None if they have no rows."""
+    groups, first, counts = [], 0, tuple(math.prod(each.shape) for each in constraints)
+    for each, label, count in zip(constraints, labels, counts, strict=True):
+        for (member, rows), is_summed in zip(each._members, each._is_summed, strict=True):
+            u, functions = solver_group(member, label, precision)
+            places = Incidence((rows + first).T.copy(), None, mesh=u.mesh)
+            groups.append(RowGroup(u, functions, places, nonzeros_of(u, functions), is_summed))
+        first += count
+    if not groups:
+        return None
+    offsets = [0.0 if each._offsets is None else each._offsets for each in constraints]
+    lower = joined([each.lower - offset for each, offset in zip(constraints, offsets, strict=True)])
+    upper = joined([each.upper - offset for each, offset in zip(constraints, offsets, strict=True)])
+    return Constraints(tuple(groups), lower, upper, counts)
+
+
+def split_rows(
+    constraints: Sequence[ConstraintGroup], rows: Any, are_values: bool
+) -> tuple[Any, ...]:
+    """An array for each constraint. Values get back any constant that the solver does not see."""
+    arrays, first = [], 0
+    for each in constraints:
+        array = rows[first : (first := first + math.prod(each.shape))].reshape(each.shape)
+        arrays.append(array + each._offsets if are_values and each._offsets is not None else array)
+    return tuple(arrays)
+
+
+def sharded_constraint(constraint: ConstraintGroup, mesh: Mesh) -> ConstraintGroup:
+    members = tuple(_Member(*sharded_with(*each, mesh)) for each in constraint._members)
+    return replaced(constraint, _members=members)
+
+
+def data_of_constraint(constraint: ConstraintGroup) -> list[np.ndarray]:
+    """The arrays by which a checkpoint knows it."""
+    data = [array for group, rows in constraint._members for array in (*data_of(group), rows)]
+    return [*jax.tree.leaves((constraint.lower, constraint.upper, constraint._offsets)), *data]
+
+
+def summary_of(constraint: ConstraintGroup) -> str:
+    """A line for the table of a problem."""
+    count, lower, upper = math.prod(constraint.shape), constraint.lower, constraint.upper
+    kinds = (
+        "" if holds_tracers((lower, upper)) else f", {np.sum(lower == upper):,} of them equalities"
+    )
+    widest = max((incidence_of(group).elemental for group in members_of(constraint)), default=0)
+    elements = f"{len(constraint):,} elements of up to {widest:,} variables"
+    return f"{constraint.name}: {count:,} rows{kinds}, from {elements}"
+
+
+def worst_rows(violations: Sequence[np.ndarray], labels: Sequence[str]) -> str:
+    """A sentence that names them, or nothing if no row is violated."""
+    found = [
+        (abs(excess := array.flat[j]), label, np.unravel_index(j, array.shape), excess)
+        for array, label in zip(violations, labels, strict=True)
+        for j in np.argsort(-abs(array), axis=None, kind="stable")[:_MOST_SHOWN]
+    ]
+    found = sorted(found, key=lambda each: -each[0])[:_MOST_SHOWN]
+    parts = [
+        f"{label}{_row_label(list(map(int, place)), ', ')}, is {size:.3g} "
+        + ("above its upper limit" if excess > 0 else "below its lower limit")
+        for size, label, place, excess in found
+        if size > _NOTABLE * found[0][0]
+    ]
+    return f" The worst rows: {'; '.join(parts)}." if parts else ""

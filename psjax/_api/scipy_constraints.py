@@ -1,0 +1,68 @@
+"""SciPy's constraints, as constraint groups."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._detection import FoundRows, detect_rows, linear_rows
+from .._kernels.tracing import DOUBLE, holds_tracers, is_transformed
+from .._structure.objective import Objective
+from .constraints import ConstraintGroup, found_constraint, solver_constraints
+from .plain import PlainFunction
+from .variables import Variables
+
+_LIMITS = {"eq": (0, 0), "ineq": (0, None)}
+
+
+def from_scipy(
+    given: Any, number: int, variables: Variables, start: Any, box: Callable[[], Objective]
+) -> ConstraintGroup:
+    """`box` gives an objective with the problem's bounds, inside which the elements are checked."""
+    import scipy.optimize
+    import scipy.sparse
+
+    label = f"constraints[{number}]"
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ValueError(
+            f"{label} has keep_feasible=True, but only bounds on the variables hold at every "
+            "iterate. Leave it out, or give the limited quantity a variable of its own."
+        )
+    if isinstance(given, scipy.optimize.LinearConstraint):
+        matrix = scipy.sparse.coo_array(given.A)
+        if matrix.shape[1] != variables.size or not np.isfinite(matrix.data).all():
+            raise ValueError(
+                f"{label}: A must be finite, with a column for each of the {variables.size} "
+                f"variables. Its shape is {matrix.shape}."
+            )
+        found = linear_rows(matrix.row, matrix.col, matrix.data, np.zeros(matrix.shape[0]))
+        return found_constraint(found, (given.lb, given.ub), variables.size, label)
+    if isinstance(given, scipy.optimize.NonlinearConstraint):
+        fun, args, limits = given.fun, (), (given.lb, given.ub)
+    elif isinstance(given, Mapping) and str(given.get("type")).lower() in _LIMITS:
+        fun, args, limits = given.get("fun"), given.get("args", ()), _LIMITS[given["type"].lower()]
+    else:
+        raise TypeError(
+            f"{label} must be a LinearConstraint, a NonlinearConstraint, a ConstraintGroup, or a "
+            f'dict whose "type" is "eq" or "ineq", not {given!r}'
+        )
+    if not callable(fun):
+        raise TypeError(f"{label}: its fun must be a function, not {fun!r}")
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    function = PlainFunction(fun, args, False, variables, label)
+    build = functools.partial(found_constraint, limits=limits, size=variables.size, name=label)
+
+    def objective_of(found: FoundRows) -> Objective:
+        constraints = solver_constraints([build(found)], [label], DOUBLE)
+        return dataclasses.replace(box(), constraints=constraints)
+
+    if is_transformed(start, args):
+        return build(detect_rows(function, variables.size, None))
+    with jax.enable_x64(True):
+        is_traced = holds_tracers(function.record(start).consts)
+        return build(
+            detect_rows(function, variables.size, None if is_traced else (start, objective_of))
+        )

@@ -1,0 +1,194 @@
+"""The augmented Lagrangian method, around the iteration for bounds.
+
+That iteration minimizes f + Σ ½ρⱼ·dist²(cⱼ + λⱼ/ρⱼ, [lowerⱼ, upperⱼ]). Whenever it has roughly done
+so, λ takes the values that make its gradient the Lagrangian's, and ρ rises unless λ is settling.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._iteration import step as iteration
+from .._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
+from .._iteration.step import Method, Setting, Start, State
+from .._iteration.strategy import Tolerances
+from .._kernels import blocks, flow
+from .._kernels.blocks import Matrices, Scalar, Vector
+from .._kernels.flow import xp
+from .._solvers.interface import Solver, tally
+from .._structure.constraints import RowVector
+from .._structure.objective import Objective
+from . import optimality, scaling
+from .optimality import Duals
+
+# In the units of `scaling`, ρ starts at the first value. It rises by the factor unless the change of
+# λ/ρ has fallen to the given share of the last (Birgin and Martínez, 2014).
+_FIRST_PENALTY, _RISE, _SETTLING = 10.0, 10.0, 0.25
+# A minimization is rough enough once its gradient is this share of what the new λ will add to it.
+_ROUGH = 0.1
+# A point is infeasible for good if the gradient of its violations is this share of their size.
+_STATIONARY = 1e-7
+# The method is stuck after this many rises of ρ in a row.
+_MOST_RISES = 16
+
+
+class Augmented(NamedTuple):
+    """The method's control."""
+
+    inner: State
+    estimates: RowVector  # λ
+    penalties: RowVector  # ρ
+    tolerance: Scalar  # the inner iteration's
+    change: Scalar  # the largest of λ/ρ at the last update
+    rises: Int[Array, ""]  # in a row
+    anchor: Vector  # where the present minimization began
+
+
+class AugmentedLagrangian(Method):
+    def layout(self, objective: Objective) -> Objective:
+        ones = xp.ones_like(objective.required_constraints.lower)
+        return objective.penalized(ones, ones)
+
+    def describe(self, solver: Solver, memory: PyTree) -> str:
+        return f"An augmented Lagrangian. {solver.describe(memory)}"
+
+    def init(self, setting: Setting, start: Start) -> State:
+        objective, x = setting.objective, setting.objective.project(start.x)
+        point, at = (
+            objective.evaluate(x),
+            objective.required_constraints.evaluate(x, objective.movable),
+        )
+        scales, zero = scaling.at_start(objective, point, at), xp.zeros_like(point.fun)
+        estimates = xp.zeros_like(at.values) if start.multipliers is None else start.multipliers
+        penalties = start.penalties
+        if penalties is None:
+            norms = objective.required_constraints.norms(at, scales.x * objective.movable)
+            penalties = _FIRST_PENALTY * scales.f / xp.maximum(scales.rows, norms) ** 2
+        duals = Duals.of(objective, point, at, estimates, scales)
+        control = Augmented(None, estimates, penalties, zero, zero + xp.inf, xp.int32(0), x)  # pyright: ignore[reportArgumentType]
+        control = control._replace(tolerance=_final_tolerance(setting, duals))
+        inner = iteration.init(_inner_setting(setting, control), start)
+        status = xp.where((inner.status == INVALID_START) | ~at.is_finite, INVALID_START, RUNNING)
+        control, horizon = control._replace(inner=inner), iteration.horizon_of(point)
+        state = State(point, (), control, (), inner.counts, status, inner.latest, horizon, duals)
+        return optimality.with_row(
+            _with_inner(state), inner.latest, optimality.measure(objective, x, duals)
+        )
+
+    def step(self, setting: Setting, state: State) -> State:
+        objective, control = setting.objective, state.control
+        inner = flow.update_if(
+            control.inner.status == RUNNING,
+            lambda inner: iteration.step(_inner_setting(setting, control), inner),
+            control.inner,
+        )
+        state = _at_inner_point(objective, state._replace(control=control._replace(inner=inner)))
+        row = inner.latest._replace(nit=state.latest.nit + 1)
+        state = optimality.judged(setting, state, row, control.rises >= _MOST_RISES)
+        state = state._replace(control=state.control._replace(tolerance=_tolerance(setting, state)))
+
+        # The inner iteration has the last word, since it may yet find a saddle point.
+        is_optimal, is_over = state.status == CONVERGED, inner.status != RUNNING
+        is_lost = (inner.status == UNBOUNDED) & (state.status != UNBOUNDED)
+        status = xp.where(is_lost | (is_optimal & ~is_over), RUNNING, state.status)
+        is_due = (status == RUNNING) & ~is_optimal & (is_over | _is_rough_enough(objective, state))
+        return flow.update_if(
+            is_due, lambda s: _updated(setting, s, is_lost), state._replace(status=status)
+        )
+
+    def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...] | None:
+        """Those of the Lagrangian. Updated matrices are of the penalties too, and so are not its."""
+        if any(setting.algorithm.models.remember):
+            return None
+        lagrangian = setting.objective.lagrangian(state.duals.multipliers)
+        return tuple(map(blocks.finite, lagrangian.element_hessians(state.point.x)))
+
+
+def _inner_setting(setting: Setting, control: Augmented) -> Setting:
+    objective = setting.objective.penalized(
+        control.estimates / control.penalties, control.penalties
+    )
+    tolerances = Tolerances(control.tolerance, 0 * control.tolerance - 1, flow.FALSE)
+    return setting._replace(objective=objective, tolerances=tolerances)
+
+
+def _with_inner(state: State) -> State:
+    inner = state.control.inner
+    return state._replace(matrices=inner.matrices, memory=inner.memory, counts=inner.counts)
+
+
+def _at_inner_point(objective: Objective, state: State) -> State:
+    """With f, c and the multipliers that make the inner gradient the Lagrangian's."""
+    constraints, control = objective.required_constraints, state.control
+    x, shifts = control.inner.point.x, control.estimates / control.penalties
+    point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
+    excess = at.values - xp.clip(at.values, constraints.lower - shifts, constraints.upper - shifts)
+    duals = state.duals.moved(objective, point, at, control.penalties * excess)
+    return _with_inner(state._replace(point=point, duals=duals))
+
+
+def _final_tolerance(setting: Setting, duals: Duals) -> Scalar:
+    gtol, _, unit_free = setting.tolerances
+    own = optimality.TOLERANCE * duals.scales.f / duals.scales.x.max()
+    return xp.where(unit_free, xp.minimum(gtol, own), gtol) / 2
+
+
+def _tolerance(setting: Setting, state: State) -> Scalar:
+    least, reached = _final_tolerance(setting, state.duals), state.latest.projected_gradient
+    return xp.where(state.status == CONVERGED, xp.maximum(least, 2 * reached), least)
+
+
+def _free_part(objective: Objective, state: State, gradient: Vector) -> Scalar:
+    """The norm of a gradient in the units of x, without what pushes against a bound."""
+    x = state.point.x
+    is_free = xp.where(gradient > 0, x > objective.lower, x < objective.upper)
+    return flow.norm(gradient * state.duals.scales.x * is_free)
+
+
+def _is_rough_enough(objective: Objective, state: State) -> Bool[Array, ""]:
+    duals, zero = state.duals, xp.zeros_like(state.point.x)
+    change = duals.multipliers - state.control.estimates
+    added = objective.required_constraints.add_transposed(zero, duals.at, change)
+    return _free_part(objective, state, duals.gradient) <= _ROUGH * _free_part(
+        objective, state, added
+    )
+
+
+def _updated(setting: Setting, state: State, is_lost: Array) -> State:
+    """With new λ and ρ. A minimization that `is_lost` has diverged, and is begun again."""
+    objective, control, duals = setting.objective, state.control, state.duals
+    change = abs(
+        (duals.multipliers - control.estimates) / (control.penalties * duals.scales.rows)
+    ).max()
+    rises = is_lost | ~(change <= _SETTLING * control.change) | (change == 0)
+    x = flow.select(is_lost, control.anchor, state.point.x)
+    control = control._replace(
+        estimates=flow.select(is_lost, control.estimates, duals.multipliers),
+        penalties=control.penalties * xp.where(rises, _RISE, 1.0),
+        change=xp.where(is_lost, xp.inf, change),
+        rises=xp.where(rises, control.rises + 1, 0),
+        anchor=x,
+    )
+    remember = setting.algorithm.models.remember
+    kept = [
+        h if is_kept and hasattr(h, "shape") else None
+        for h, is_kept in zip(state.matrices, remember, strict=True)
+    ]
+    inner = iteration.init(_inner_setting(setting, control), Start(x, kept))
+    inner = inner._replace(counts=tally(inner.counts, state.counts), memory=state.memory)
+    status = xp.where(~is_lost & rises & _is_infeasible(setting, state), INFEASIBLE, state.status)
+    return _with_inner(state._replace(control=control._replace(inner=inner), status=status))
+
+
+def _is_infeasible(setting: Setting, state: State) -> Bool[Array, ""]:
+    """Whether the point is a stationary one of the weighted squares of the violations."""
+    objective, duals, x = setting.objective, state.duals, state.point.x
+    constraints, zero = objective.required_constraints, xp.zeros_like(x)
+    forces = state.control.penalties * constraints.violations(duals.at.values)
+    slope = _free_part(objective, state, constraints.add_transposed(zero, duals.at, forces))
+    share = max(_STATIONARY, 1e3 * float(np.finfo(x.dtype).eps))
+    is_stationary = slope <= share * flow.norm(forces * duals.scales.rows)
+    return is_stationary & (state.control.rises > 2) & ~optimality.is_feasible(setting, x, duals)

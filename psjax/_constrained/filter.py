@@ -1,0 +1,161 @@
+"""The line search of the interior-point method, with the filter of Wächter and Biegler (2006).
+
+A point is accepted if it lowers the infeasibility θ or the barrier function φ, against the present
+point and against each earlier one in the filter. Where the point is nearly feasible and the step
+promises much, φ must fall by Armijo's rule. The constants are those of their sections 2.3 and 2.4.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._kernels import flow
+from .._kernels.blocks import Scalar, Vector
+from .._kernels.flow import xp
+from .._structure.constraints import RowVector
+from .barrier import Primal
+from .newton import Step
+
+_MARGIN_THETA, _MARGIN_PHI, _ARMIJO = 1e-5, 1e-8, 1e-8
+_POWER_THETA, _POWER_PHI = 1.1, 2.3
+_SAFETY = 0.05
+# θ may grow to the first multiple of its size at the start, and is small under the second.
+_LARGEST, _SMALL = 1e4, 1e-4
+# Second-order corrections go on while each leaves at most this share of θ.
+_MOST_CORRECTIONS, _CORRECTED = 4, 0.99
+_MOST_TRIALS = 40
+# The filter forgets all but this many points.
+_ENTRIES = 64
+
+
+class Filter(NamedTuple):
+    """θ, f and the barrier of earlier points, which give their φ for any μ."""
+
+    entries: Float[Array, "entries 3"]
+    start: Scalar  # the first θ, or 1
+
+    @staticmethod
+    def empty(start: Scalar) -> "Filter":
+        return Filter(xp.full((_ENTRIES, 3), xp.inf, start.dtype), xp.maximum(start, 1))
+
+    def with_point(self, primal: Primal, unit_of_f: Scalar) -> "Filter":
+        theta = primal.infeasibility
+        f = primal.point.fun - _MARGIN_PHI * unit_of_f * theta
+        entry = xp.stack([(1 - _MARGIN_THETA) * theta, f, primal.barrier])
+        return self._replace(entries=xp.concatenate([entry[None], self.entries[:-1]]))
+
+    def accepts(self, primal: Primal, mu: Scalar, noise: Scalar | float = 0.0) -> Bool[Array, ""]:
+        theta, f, barrier = self.entries.T
+        is_lower = primal.point.fun - f + mu * (primal.barrier - barrier) <= noise
+        is_better = (primal.infeasibility <= theta) | is_lower
+        return is_better.all() & (primal.infeasibility <= _LARGEST * self.start)
+
+
+class Goal(NamedTuple):
+    """What a search from a point must achieve.
+
+    Attributes:
+        slope: Of the function that is to fall, along the step.
+        noise: The rounding error of that function.
+        weights: While feasibility is being restored, ½Σ weights·residuals² takes the place of f.
+        is_waived: Whether any point at which the functions are finite will do.
+    """
+
+    origin: Primal
+    filter: Filter
+    mu: Scalar
+    unit_of_f: Scalar
+    slope: Scalar
+    noise: Scalar
+    restores: Bool[Array, ""]
+    weights: RowVector
+    is_waived: Bool[Array, ""] = flow.FALSE
+
+    def is_by_armijo(self, length: Scalar) -> Bool[Array, ""]:
+        """Whether the step promises enough to be judged by φ alone."""
+        theta, descent = self.origin.infeasibility, xp.maximum(-self.slope / self.unit_of_f, 0)
+        promises = length * descent**_POWER_PHI > theta**_POWER_THETA
+        return self.restores | (promises & (theta <= _SMALL * self.filter.start))
+
+    def is_met(self, trial: Primal, length: Scalar) -> Bool[Array, ""]:
+        old, theta = self.origin, self.origin.infeasibility
+        squares = xp.vdot(
+            self.weights * (trial.residuals - old.residuals), trial.residuals + old.residuals
+        )
+        change = xp.where(self.restores, squares / 2, trial.point.fun - old.point.fun)
+        change += self.mu * (trial.barrier - old.barrier) - self.noise
+        improves = trial.infeasibility <= (1 - _MARGIN_THETA) * theta
+        improves |= change <= -_MARGIN_PHI * self.unit_of_f * theta
+        falls = xp.where(
+            self.is_by_armijo(length), change <= _ARMIJO * length * self.slope, improves
+        )
+        is_new = self.restores | self.filter.accepts(trial, self.mu, self.noise)
+        return trial.is_finite & ((falls & is_new) | self.is_waived)
+
+    @property
+    def least_length(self) -> Scalar:
+        """No shorter step could meet it, to first order."""
+        theta, descent = self.origin.infeasibility, xp.maximum(-self.slope / self.unit_of_f, 0)
+        by_armijo = theta**_POWER_THETA / descent**_POWER_PHI
+        least = xp.fmin(_MARGIN_THETA, _MARGIN_PHI * theta / descent)
+        least = xp.where(theta <= _SMALL * self.filter.start, xp.fmin(least, by_armijo), least)
+        return xp.where(self.restores, 0, _SAFETY * least)
+
+
+class Search(NamedTuple):
+    found: Bool[Array, ""]
+    primal: Primal
+    step: Step
+    length: Scalar
+    evaluations: Int[Array, ""]
+    halvings: Int[Array, ""]
+    is_tiny: Bool[Array, ""] = flow.FALSE  # whether the whole step was lost in the rounding of v
+
+
+class _Trials(NamedTuple):
+    latest: Search
+    residuals: RowVector  # that the latest step was solved for
+    corrects: Bool[Array, ""]
+
+
+def search(
+    goal: Goal,
+    step: Step,
+    moved: Callable[[Vector], Primal],
+    longest: Callable[[Vector], Scalar],
+    step_for: Callable[[RowVector], Step],
+) -> Search:
+    """Halve the step until the goal is met.
+
+    If the first trial is less feasible than the origin, the step is first corrected for the
+    curvature of the rows: `step_for` solves Newton's equations again for other residuals.
+    """
+    origin, first, none = goal.origin, longest(step.primal), xp.int32(0)
+
+    def advance(trials: _Trials) -> _Trials:
+        last, is_first = trials.latest, trials.latest.evaluations == 0
+        residuals = last.length * trials.residuals + last.primal.residuals
+        own = flow.update_if(trials.corrects, lambda _: step_for(residuals), step)
+        halvings = last.halvings + (~trials.corrects & ~is_first)
+        halved = first * xp.exp2(-halvings.astype(first.dtype))
+        length = flow.update_if(trials.corrects, lambda _: longest(own.primal), halved)
+        trial = moved(length * own.primal)
+        theta = trial.infeasibility
+        corrects = trials.corrects & (theta <= _CORRECTED * last.primal.infeasibility)
+        corrects |= is_first & (theta >= origin.infeasibility) & (theta > 0) & ~goal.restores
+        corrects &= trial.is_finite & (last.evaluations < _MOST_CORRECTIONS)
+        found = Search(
+            goal.is_met(trial, halved), trial, own, length, last.evaluations + 1, halvings
+        )
+        return _Trials(found, flow.select(is_first, origin.residuals, residuals), corrects)
+
+    def goes_on(trials: _Trials) -> Array:
+        last = trials.latest
+        is_long = (last.halvings == 0) | (last.length > least)
+        return ~last.found & is_long & (last.evaluations < _MOST_TRIALS)
+
+    least = xp.maximum(goal.least_length, np.finfo(first.dtype).eps)
+    start = Search(flow.FALSE, origin, step, first, none, none)
+    return flow.while_loop(goes_on, advance, _Trials(start, origin.residuals, flow.FALSE)).latest

@@ -1,0 +1,131 @@
+"""How the barrier parameter μ falls. It is measured in the unit of f.
+
+While the run makes progress, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise it
+is held until its barrier problem is roughly solved, as in the method of Fiacco and McCormick. The
+switch between the two is that of Nocedal, Wächter and Waltz (2009).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._kernels import flow
+from .._kernels.blocks import Scalar, Vector
+from .._kernels.flow import xp
+from .barrier import Box, Primal, Sides, longest_share
+from .optimality import Duals
+
+_FIRST = 0.1
+# μ stays free while the error is under this share of the largest of the last few.
+_PROGRESS, _REMEMBERED = 0.9999, 4
+# It is then held at this share of the mean z·gap.
+_HELD = 0.8
+# A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
+# the power if that is less.
+_SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
+# Under ε^⅝, which is about all that most runs need, μ falls by at most this factor in a step.
+_SLOW_FALL = 0.01
+# It rises to at most this many times its first value.
+_MOST_RISE = 1e3
+# Multipliers that are larger than this on average make the error a relative one.
+_LARGE_MULTIPLIERS = 100.0
+FREE, CORRECT = True, 0
+
+
+class Errors(NamedTuple):
+    """In the barrier problem's conditions, in the units of `scaling`."""
+
+    balance: Scalar  # the largest, of stationarity and of feasibility
+    least: Scalar  # z·gap
+    most: Scalar
+    mean: Scalar
+    total: Scalar  # the sum of the three root mean squares
+
+    @staticmethod
+    def of(
+        box: Box, z: Sides, here: Primal, slope: Vector, duals: Duals, restores: Array
+    ) -> "Errors":
+        unit, _, rows = duals.scales
+        dual = abs(slope + z[1] - z[0]) * box.movable * box.units / unit
+        primal, products = abs(here.residuals / rows) * ~restores, z * here.gaps / unit
+        sizes = abs(duals.multipliers * rows).sum() + (z * box.units).sum()
+        count = (len(rows) + box.has_bound.sum()).astype(unit.dtype)
+        excess = xp.maximum(sizes / (unit * count * _LARGE_MULTIPLIERS), 1)
+        squares = xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])
+        return Errors(
+            balance=xp.maximum(dual.max() / excess, primal.max()),
+            least=xp.where(box.has_bound, products, xp.inf).min(),
+            most=xp.where(box.has_bound, products, -xp.inf).max(),
+            mean=box.mean(products),
+            total=xp.sqrt(squares).sum(),
+        )
+
+    def at(self, mu: Scalar | float) -> Scalar:
+        return xp.maximum(self.balance, xp.maximum(self.most - mu, mu - self.least))
+
+
+class Schedule(NamedTuple):
+    mu: Scalar
+    is_free: Bool[Array, ""]
+    errors: Float[Array, " remembered"]
+    most: Scalar
+
+    @staticmethod
+    def first(mean: Scalar) -> "Schedule":
+        errors = xp.full(_REMEMBERED, xp.inf, mean.dtype)
+        mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
+        return Schedule(mu, (mean > 0) & FREE, errors, _MOST_RISE * mean)
+
+    def revised(self, errors: Errors, is_tiny: Array, has_moved: Array) -> "Schedule":
+        is_free = has_moved & ~is_tiny & (errors.total <= _PROGRESS * self.errors.max()) & FREE
+        is_free &= self.most > 0  # There are bounds.
+        held = xp.clip(_HELD * errors.mean, least_mu(self.mu), xp.maximum(self.most, self.mu))
+        mu = xp.where(self.is_free, held, lowered(self.mu, errors, is_tiny))
+        remembered = xp.concatenate([errors.total[None], self.errors[:-1]])
+        return self._replace(
+            mu=xp.where(is_free, self.mu, mu),
+            is_free=is_free,
+            errors=flow.select(is_free, remembered, self.errors),
+        )
+
+
+def least_mu(like: Scalar) -> float:
+    return float(np.finfo(like.dtype).eps) ** 1.5
+
+
+def _slowed(new: Scalar, old: Scalar) -> Scalar:
+    floor = xp.minimum(np.finfo(old.dtype).eps ** 0.625, _SLOW_FALL * old)
+    return xp.maximum(xp.maximum(new, floor), least_mu(old))
+
+
+def lowered(mu: Scalar, errors: Errors, is_spent: Array) -> Scalar:
+    """μ after an iteration in which it was held. That `is_spent` if it could not move."""
+
+    def lower(mu: Scalar) -> Scalar:
+        return _slowed(xp.minimum(_FALL * mu, mu**_POWER), mu)
+
+    def is_solved(mu: Scalar) -> Array:
+        return (errors.at(mu) <= _SOLVED * mu) & (mu > least_mu(mu))
+
+    return flow.while_loop(is_solved, lower, xp.where(is_spent, lower(mu), mu))
+
+
+def predicted(
+    schedule: Schedule,
+    box: Box,
+    now: tuple[Sides, Sides],
+    changes: tuple[Sides, Sides],
+    unit: Scalar,
+) -> tuple[Schedule, Sides]:
+    """μ for the next step, from the gaps and z and their changes in the step for μ = 0.
+
+    The second result is what that step would add to each z·gap beyond its linear prediction.
+    """
+    gaps, z = (longest_share(a, da, 0.0) * da for a, da in zip(now, changes, strict=True))
+    mean, reached = box.mean(now[0] * now[1]), box.mean((now[0] + gaps) * (now[1] + z))
+    mu = xp.minimum((reached / mean) ** 3, 100) * mean / unit
+    mu = _slowed(xp.minimum(mu, schedule.most), mean / unit)
+    return schedule._replace(mu=mu), (
+        changes[0] * changes[1] if CORRECT == 1 else gaps * z * (CORRECT > 0)
+    )
