@@ -1,18 +1,14 @@
 """How do `Problem.from_function` and the default method fare on the CUTEst problems of sif2jax?"""
 
 import argparse
-import dataclasses
 import json
-import multiprocessing
-import multiprocessing.connection
-import os
 import sys
-import time
 import types
 import warnings
 from typing import Any
 
 from support.harness import RESULTS, machine, publish, table
+from support.survey import Survey, run_all
 
 FILE = RESULTS / "cutest.json"
 LEAST_SIZE, GTOL, SOLVE_SECONDS = 100, 1e-6, 5.0
@@ -117,88 +113,6 @@ def examine(instance: Any, tell: Any) -> None:
     )
 
 
-def serve(core: int, line: Any) -> None:
-    """A worker on one core, which answers each name with findings and then None."""
-    os.sched_setaffinity(0, {core})
-    import jax
-
-    known = instances()
-    line.send(list(known))
-    while True:
-        name = line.recv()
-        try:
-            examine(
-                known[name],
-                lambda found: line.send(json.loads(json.dumps(found, default=lambda a: a.item()))),
-            )
-        except Exception as error:
-            line.send({"error": f"{type(error).__name__}: {error}"[:200]})
-        jax.clear_caches()
-        line.send(None)
-
-
-@dataclasses.dataclass
-class Worker:
-    core: int
-    name: str | None = None
-    deadline: float = float("inf")
-
-    def start(self) -> None:
-        self.line, theirs = multiprocessing.Pipe()
-        self.process = multiprocessing.get_context("spawn").Process(
-            target=serve, args=(self.core, theirs), daemon=True
-        )
-        self.process.start()
-        theirs.close()
-
-
-def run_all(runs: dict[str, Any], wanted: list[str]) -> None:
-    """One problem at a time on each core. A worker that overruns or dies is replaced."""
-    workers, pending, partial = [Worker(core) for core in sorted(os.sched_getaffinity(0))], None, {}
-    for worker in workers:
-        worker.start()
-    while workers:
-        ready = multiprocessing.connection.wait([worker.line for worker in workers], timeout=1)
-        for worker in list(workers):
-            try:
-                if worker.line not in ready and time.monotonic() < worker.deadline:
-                    continue
-                message, alive = (
-                    (worker.line.recv(), True) if worker.line in ready else (None, False)
-                )
-            except EOFError:
-                message, alive = None, False
-            if isinstance(message, dict):
-                partial[worker.name] |= message
-                continue
-            if pending is None:
-                assert message, "sif2jax did not load"
-                pending = wanted or [name for name in message if name not in runs]
-            if worker.name is not None:
-                runs[worker.name] = partial.pop(worker.name) | (
-                    {} if alive else {"error": "out of time or memory"}
-                )
-                FILE.write_text(
-                    "{\n"
-                    + ",\n".join(f"{json.dumps(k)}: {json.dumps(runs[k])}" for k in sorted(runs))
-                    + "\n}\n"
-                )
-            worker.name, worker.deadline = None, float("inf")
-            if not alive or not pending:
-                worker.process.kill()
-            if not pending:
-                workers.remove(worker)
-            elif not alive:
-                worker.start()
-            else:
-                worker.name, worker.deadline = (
-                    pending.pop(0),
-                    time.monotonic() + 2 * SOLVE_SECONDS + OTHER_SECONDS,
-                )
-                partial[worker.name] = {}
-                worker.line.send(worker.name)
-
-
 def report(runs: dict[str, Any]) -> None:
     from psjax import study
 
@@ -268,7 +182,11 @@ def main() -> None:
     parser.add_argument("--afresh", action="store_true", help="discard the saved runs first")
     arguments = parser.parse_args()
     runs = json.loads(FILE.read_text()) if FILE.exists() and not arguments.afresh else {}
-    run_all(runs, arguments.problems)
+    run_all(
+        Survey(instances, examine, 2 * SOLVE_SECONDS + OTHER_SECONDS, FILE),
+        runs,
+        arguments.problems,
+    )
     report(runs)
 
 

@@ -95,7 +95,7 @@ class Ipopt:
         def jacobian(p: Any, x: Any) -> Any:
             at, matrices = (
                 p.constraints.as_written(x),
-                p.lagrangian(np.zeros(m)).element_hessians(x),
+                p.lagrangian(jax.numpy.zeros(m)).element_hessians(x),
             )
             return at.values, kkt.entries_at(p, matrices, at)[rows >= n]
 

@@ -106,8 +106,8 @@ def fitted(
         solver = ConjugateGradient(Diagonal())
     solver = solver.suited_to(layout) if not isinstance(method, InteriorPoint) else Multifrontal()
     solver = Compiled(solver) if is_extension(solver) else solver
-    models = HessianModels.of(models, layout, strategy.scales_updates)
-    return objective, Algorithm(models, solver, strategy, method)
+    packed = HessianModels.of(models, layout, strategy.scales_updates)
+    return objective, Algorithm(packed, solver, strategy, method)
 
 
 def _for_constraints(

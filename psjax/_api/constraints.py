@@ -116,7 +116,7 @@ def _checked_rows(rows: Any, count: int, label: str) -> Any:
     array = inputs.index_array(rows, label)
     if array.shape != (count,):
         raise ValueError(
-            f"{label}: rows must have shape ({count},), a number for each element, not {array.shape}"
+            f"{label}: rows must have shape ({count},), one for each element, not {array.shape}"
         )
     if array.size and array.dtype.kind not in "iuf":
         raise TypeError(f"{label}: rows must be integers, not {array.dtype.name}")
@@ -198,7 +198,9 @@ def found_constraint(
     label, flat = f"constraint {name!r}", Variables.declared(size)
     lower, upper = checked_limits(*limits, found.offsets.shape, label)
     groups = [bound_to(giving_rows(found_group(each)), flat, label) for each in found.groups]
-    rows: Any = [np.reshape(g.targets, (len(g.indices), -1)).astype(np.int32) for g in found.groups]
+    rows: Any = [
+        np.asarray(g.targets).reshape((len(g.indices), -1)).astype(np.int32) for g in found.groups
+    ]
     uses = np.bincount(np.concatenate([each.ravel() for each in rows]))
     return replaced(
         ConstraintGroup(abs, [[0]], name=name),
@@ -250,7 +252,7 @@ def sharded_constraint(constraint: ConstraintGroup, mesh: Mesh) -> ConstraintGro
     return replaced(constraint, _members=members)
 
 
-def data_of_constraint(constraint: ConstraintGroup) -> list[np.ndarray]:
+def data_of_constraint(constraint: ConstraintGroup) -> list[Any]:
     """The arrays by which a checkpoint knows it."""
     data = [array for group, rows in constraint._members for array in (*data_of(group), rows)]
     return [*jax.tree.leaves((constraint.lower, constraint.upper, constraint._offsets)), *data]

@@ -89,7 +89,7 @@ def constraint_values(output: Any) -> Array:
                 f"{_ARGUMENT} it returns {_described(output)}"
             )
         )
-    values = _real(jnp.hstack(parts) if parts is output else output, "function")
+    values = _real(jnp.hstack(parts) if parts is output else parts[0], "function")
     if values.dtype == bool:
         raise _BadOutput(
             TypeError(

@@ -270,7 +270,7 @@ def _structured(problem: Problem, result: Result, state: State) -> Result:
 
 
 def _multipliers(problem: Problem, state: State) -> tuple[Any, ...]:
-    rows = np.zeros(0) if state.duals is None else state.duals.multipliers
+    rows: Any = np.zeros(0) if state.duals is None else state.duals.multipliers
     return by_constraint(problem, rows if holds_tracers(rows) else _plain(rows))
 
 

@@ -390,7 +390,7 @@ def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> 
     return f"{groups[group][1]}, element {element}, where {shown}"
 
 
-def _group_label(groups: Sequence[ElementGroup], number: int) -> str:
+def _group_label(groups: Sequence[ElementGroup | ConstraintGroup], number: int) -> str:
     """A group's name for a message, with its position if the name alone is ambiguous."""
     name = groups[number].name
     shared = sum(group.name == name for group in groups) > 1

@@ -32,7 +32,7 @@ def from_scipy(
             "iterate. Leave it out, or give the limited quantity a variable of its own."
         )
     if isinstance(given, scipy.optimize.LinearConstraint):
-        matrix = scipy.sparse.coo_array(given.A)
+        matrix: Any = scipy.sparse.coo_array(given.A)
         if matrix.shape[1] != variables.size or not np.isfinite(matrix.data).all():
             raise ValueError(
                 f"{label}: A must be finite, with a column for each of the {variables.size} "

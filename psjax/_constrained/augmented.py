@@ -6,7 +6,7 @@ so, λ takes the values that make its gradient the Lagrangian's, and ρ rises un
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
@@ -24,11 +24,13 @@ from .._structure.objective import Objective
 from . import optimality, scaling
 from .optimality import Duals
 
-# In the units of `scaling`, ρ starts at the first value. It rises by the factor unless the change of
-# λ/ρ has fallen to the given share of the last (Birgin and Martínez, 2014).
+# In the units of `scaling`, ρ starts at the first value. It rises by the factor unless the change
+# of λ/ρ has fallen to the given share of the last (Birgin and Martínez, 2014).
 _FIRST_PENALTY, _RISE, _SETTLING = 10.0, 10.0, 0.25
 # A minimization is rough enough once its gradient is this share of what the new λ will add to it.
 _ROUGH = 0.1
+# It has diverged if it makes the violation this many times as large, and more than one unit.
+_LEASH = 10.0
 # A point is infeasible for good if the gradient of its violations is this share of their size.
 _STATIONARY = 1e-7
 # The method is stuck after this many rises of ρ in a row.
@@ -45,6 +47,7 @@ class Augmented(NamedTuple):
     change: Scalar  # the largest of λ/ρ at the last update
     rises: Int[Array, ""]  # in a row
     anchor: Vector  # where the present minimization began
+    leash: Scalar  # the violation at which it is taken to have diverged
 
 
 class AugmentedLagrangian(Method):
@@ -68,8 +71,16 @@ class AugmentedLagrangian(Method):
             norms = objective.required_constraints.norms(at, scales.x * objective.movable)
             penalties = _FIRST_PENALTY * scales.f / xp.maximum(scales.rows, norms) ** 2
         duals = Duals.of(objective, point, at, estimates, scales)
-        control = Augmented(None, estimates, penalties, zero, zero + xp.inf, xp.int32(0), x)  # pyright: ignore[reportArgumentType]
-        control = control._replace(tolerance=_final_tolerance(setting, duals))
+        control = Augmented(
+            inner=cast(State, None),
+            estimates=estimates,
+            penalties=penalties,
+            tolerance=_final_tolerance(setting, duals),
+            change=zero + xp.inf,
+            rises=xp.int32(0),
+            anchor=x,
+            leash=_leash(objective, duals),
+        )
         inner = iteration.init(_inner_setting(setting, control), start)
         status = xp.where((inner.status == INVALID_START) | ~at.is_finite, INVALID_START, RUNNING)
         control, horizon = control._replace(inner=inner), iteration.horizon_of(point)
@@ -92,15 +103,20 @@ class AugmentedLagrangian(Method):
 
         # The inner iteration has the last word, since it may yet find a saddle point.
         is_optimal, is_over = state.status == CONVERGED, inner.status != RUNNING
-        is_lost = (inner.status == UNBOUNDED) & (state.status != UNBOUNDED)
+        is_lost = (inner.status == UNBOUNDED) | (_violation(objective, state.duals) > control.leash)
+        is_lost &= (state.status != UNBOUNDED) & (control.rises < _MOST_RISES)
         status = xp.where(is_lost | (is_optimal & ~is_over), RUNNING, state.status)
-        is_due = (status == RUNNING) & ~is_optimal & (is_over | _is_rough_enough(objective, state))
+        is_due = (
+            (status == RUNNING)
+            & ~is_optimal
+            & (is_over | is_lost | _is_rough_enough(objective, state))
+        )
         return flow.update_if(
             is_due, lambda s: _updated(setting, s, is_lost), state._replace(status=status)
         )
 
     def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...] | None:
-        """Those of the Lagrangian. Updated matrices are of the penalties too, and so are not its."""
+        """The Lagrangian's. There are none under updates, which approximate the penalties too."""
         if any(setting.algorithm.models.remember):
             return None
         lagrangian = setting.objective.lagrangian(state.duals.multipliers)
@@ -128,6 +144,15 @@ def _at_inner_point(objective: Objective, state: State) -> State:
     excess = at.values - xp.clip(at.values, constraints.lower - shifts, constraints.upper - shifts)
     duals = state.duals.moved(objective, point, at, control.penalties * excess)
     return _with_inner(state._replace(point=point, duals=duals))
+
+
+def _violation(objective: Objective, duals: Duals) -> Scalar:
+    violations = objective.required_constraints.violations(duals.at.values)
+    return abs(violations / duals.scales.rows).max()
+
+
+def _leash(objective: Objective, duals: Duals) -> Scalar:
+    return xp.maximum(_LEASH * _violation(objective, duals), 1)
 
 
 def _final_tolerance(setting: Setting, duals: Duals) -> Scalar:
@@ -171,6 +196,7 @@ def _updated(setting: Setting, state: State, is_lost: Array) -> State:
         change=xp.where(is_lost, xp.inf, change),
         rises=xp.where(rises, control.rises + 1, 0),
         anchor=x,
+        leash=xp.where(is_lost, control.leash, _leash(objective, duals)),
     )
     remember = setting.algorithm.models.remember
     kept = [

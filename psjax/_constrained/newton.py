@@ -105,7 +105,7 @@ class Equations(NamedTuple):
         step, is_solved, now, counts = flow.while_loop(
             lambda last: ~last.is_solved & (last.corrections.shift < _MOST_SHIFT), attempt, first
         )
-        last_shift = xp.where(is_solved & (now.shift > least_shift), now.shift, old.last_shift)
+        last_shift = xp.where(is_solved & (now.shift > 0), now.shift, old.last_shift)
         return step, is_solved, now._replace(last_shift=last_shift), counts
 
 

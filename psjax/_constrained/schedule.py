@@ -1,7 +1,7 @@
 """How the barrier parameter μ falls. It is measured in the unit of f.
 
-While the run makes progress, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise it
-is held until its barrier problem is roughly solved, as in the method of Fiacco and McCormick. The
+While the run makes progress, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise
+it is held until its barrier problem is roughly solved, as Fiacco and McCormick do. The
 switch between the two is that of Nocedal, Wächter and Waltz (2009).
 """
 
@@ -30,7 +30,9 @@ _SLOW_FALL = 0.01
 _MOST_RISE = 1e3
 # Multipliers that are larger than this on average make the error a relative one.
 _LARGE_MULTIPLIERS = 100.0
-FREE, CORRECT = True, 0
+# A prediction sees only the linearized rows. So it may take μ down to the first share of the mean
+# z·gap or to the mean's power 1.5, and not below the second share of the mean residual.
+_LEAST_SHARE, _SHARE_OF_RESIDUAL = 0.1, 0.01
 
 
 class Errors(NamedTuple):
@@ -75,10 +77,10 @@ class Schedule(NamedTuple):
     def first(mean: Scalar) -> "Schedule":
         errors = xp.full(_REMEMBERED, xp.inf, mean.dtype)
         mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
-        return Schedule(mu, (mean > 0) & FREE, errors, _MOST_RISE * mean)
+        return Schedule(mu, mean > 0, errors, _MOST_RISE * mean)
 
     def revised(self, errors: Errors, is_tiny: Array, has_moved: Array) -> "Schedule":
-        is_free = has_moved & ~is_tiny & (errors.total <= _PROGRESS * self.errors.max()) & FREE
+        is_free = has_moved & ~is_tiny & (errors.total <= _PROGRESS * self.errors.max())
         is_free &= self.most > 0  # There are bounds.
         held = xp.clip(_HELD * errors.mean, least_mu(self.mu), xp.maximum(self.most, self.mu))
         mu = xp.where(self.is_free, held, lowered(self.mu, errors, is_tiny))
@@ -117,6 +119,7 @@ def predicted(
     now: tuple[Sides, Sides],
     changes: tuple[Sides, Sides],
     unit: Scalar,
+    residual: Scalar,
 ) -> tuple[Schedule, Sides]:
     """μ for the next step, from the gaps and z and their changes in the step for μ = 0.
 
@@ -125,7 +128,8 @@ def predicted(
     gaps, z = (longest_share(a, da, 0.0) * da for a, da in zip(now, changes, strict=True))
     mean, reached = box.mean(now[0] * now[1]), box.mean((now[0] + gaps) * (now[1] + z))
     mu = xp.minimum((reached / mean) ** 3, 100) * mean / unit
-    mu = _slowed(xp.minimum(mu, schedule.most), mean / unit)
-    return schedule._replace(mu=mu), (
-        changes[0] * changes[1] if CORRECT == 1 else gaps * z * (CORRECT > 0)
-    )
+    mean = mean / unit
+    mu = xp.maximum(mu, xp.minimum(_LEAST_SHARE * mean, mean**_POWER))
+    mu = xp.maximum(mu, xp.minimum(mean, _SHARE_OF_RESIDUAL * residual))
+    mu = _slowed(xp.minimum(mu, schedule.most), mean)
+    return schedule._replace(mu=mu), changes[0] * changes[1]

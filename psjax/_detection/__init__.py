@@ -4,7 +4,7 @@
 `sparse`. `interpret` turns that into a `graph` of scalars. `terms` takes the graph's top sum apart,
 `formula` finds the terms that share a formula, and `groups` makes element groups of them. `sums`
 does the same for the long sums that those terms read. What cannot be split goes to `remainder`, and
-`check` compares the outcome with the function. `rows` does all this for the function of a constraint.
+`check` compares the outcome with the function. `rows` does all this for a constraint.
 """
 
 from .check import value_and_gradient

@@ -52,7 +52,7 @@ def detect_rows(
     causes = list(dict.fromkeys(str(each) for each in reasons if not isinstance(each, NoGain)))
     if causes and (size := found.groups[-1].indices.size) > QUIET:
         text = (
-            f"{np.size(found.groups[-1].targets):,} rows of a constraint stay whole because of "
+            f"{np.asarray(found.groups[-1].targets).size:,} rows of a constraint stay whole because of "
             f"{'; '.join(causes[:3])}. They read {size:,} variables and have a dense Jacobian."
         )
         warnings.warn(text, StructureWarning, stacklevel=6)

@@ -77,7 +77,7 @@ def _summands(graph: Expression, slots: Slots) -> tuple[Terms, Terms, np.ndarray
 def separated(
     graph: Expression, terms: Terms, count: int, long: float
 ) -> tuple[Terms, Terms, np.ndarray]:
-    """The nonlinear terms, the linear ones and the constants, of sums numbered from 0 to `count`."""
+    """The nonlinear terms, the linear ones and the constants of `count` sums."""
     assert terms.owners is not None
     entries = graph.expand(terms.slots, long, shared_only=True)
     owners = terms.owners[entries.rows]

@@ -46,7 +46,7 @@ _NAMES = {
     r"memory(.*)": r"solver\1",
     r"duals\.at\.values": "values.constraints",
     r"duals\.(multipliers|gradient|scales\..*|least|idle)": r"\1",
-    r"control\.(estimates|penalties|tolerance|change|rises|anchor)": r"augmented.\1",
+    r"control\.(estimates|penalties|tolerance|change|rises|anchor|leash)": r"augmented.\1",
     r"control\.(slacks|gaps|z|least_shift|failures|nudges|is_at_saddle)": r"interior.\1",
     r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
 }

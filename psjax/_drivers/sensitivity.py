@@ -183,7 +183,9 @@ class _Equations(NamedTuple):
             )
 
         right = constraints.add_transposed(top, at, penalties * bottom) * free
-        x, _ = jax.scipy.sparse.linalg.cg(times, right, tol=eps**0.5, M=lambda r: units**2 * r)
+        x, _ = jax.scipy.sparse.linalg.cg(
+            times, right, tol=float(eps) ** 0.5, M=lambda r: units**2 * r
+        )
         return jnp.concatenate([x, penalties * (constraints.times(at, x) - bottom)])
 
     def _split(self, v: Array) -> list[Array]:

@@ -58,7 +58,7 @@ class Method(Choice):
         return step(setting, state)
 
     def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...] | None:
-        """Those that a result reports, which are exact for the groups that switch between models."""
+        """Those that a result reports. They are exact for the groups that switch models."""
         objective, (models, _, strategy, _) = setting.objective, setting.algorithm
         if flow.is_direct() and (known := strategy.exact_matrices(state.control)):
             return known

@@ -160,7 +160,7 @@ class Decomposition:
         return best
 
     def solve_refined(self, b: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-        """A⁻¹b, refined only until its residual is this share of the scaled b and x, and that share.
+        """A⁻¹b, refined until its residual is this share of the scaled b and x; and that share.
 
         A huge x, as a singular matrix gives, does not make the share small.
         """

@@ -2,7 +2,8 @@
 
 The fully summed columns are taken a window at a time. Within the window, each pivot updates the
 other columns at once, so that they can be tested; BLAS then updates the columns beyond it. A column
-that fails stays in the window, and one that is left at the end is delayed to the parent front.
+that fails stays in the window, and one that is left at the end is delayed to the parent front. If
+many have failed, they go behind the others, whose elimination may give them pivots.
 """
 
 from typing import NamedTuple
@@ -46,7 +47,7 @@ def eliminate_pivoting(
     scalars: np.ndarray,
 ) -> int:
     """Eliminate as many of the first `summed` columns as is stable, and return how many."""
-    done = end = 0
+    done, end, untried = 0, 0, summed
     while end < summed:
         begin, end = done, min(summed, end + _WINDOW)
         k, failures = done, 0
@@ -67,6 +68,11 @@ def eliminate_pivoting(
                 done += 2
             k, failures = k + 1, 0
         _update(front, begin, done, end, summed, scalars)
+        if _WINDOW <= end - done <= untried - end:
+            for j in range(done, end):
+                untried -= 1
+                _swap(front, j, untried)
+            end = done
     _update(front, 0, done, summed, front.size, scalars)
     return done
 

@@ -1,0 +1,181 @@
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import psjax
+from psjax import ConstraintGroup, ElementGroup, Problem, study
+from psjax._cli import main
+
+PAIRS = np.c_[:3, 1:4]
+ENERGY = ElementGroup(lambda y: y @ y, PAIRS, name="energy")
+
+
+def gap(y):
+    return y[1] - y[0]
+
+
+def solve(group, **options):
+    return psjax.minimize(Problem([ENERGY], 4, constraints=[group]), np.zeros(4), **options)
+
+
+@pytest.mark.parametrize(
+    ("fn", "arguments", "message"),
+    [
+        (gap, {"lower": 1}, "'gap': the limits leave no value: lower is 1.0.* 0 by default"),
+        (gap, {"lower": [0, 2, 0], "upper": 1}, "'gap': the limits leave no value for row 1"),
+        (gap, {"upper": np.nan}, "'gap': the limits leave no value"),
+        (gap, {"upper": [1, 2]}, r"'gap': .* do not broadcast to the shape of the rows, \(3,\)"),
+        (gap, {"rows": [0, 1]}, r"'gap': rows must have shape \(3,\)"),
+        (gap, {"rows": [0, -1, 1]}, r"'gap': rows\[1\] is -1"),
+        (gap, {"rows": [0, 0.5, 1]}, r"'gap': rows\[1\] is 0.5"),
+        (gap, {"rows": [True, False, True]}, "'gap': rows must be integers"),
+        (lambda y: y[0] < 1, {"name": "below"}, "'below': the function returns True or False"),
+        (
+            lambda y: jnp.log(y - 1),
+            {"name": "log"},
+            r"value is \[nan nan\] in constraint 'log', el",
+        ),
+        (
+            lambda y: jnp.sqrt(y @ y),
+            {"name": "norm"},
+            "gradient is .* in constraint 'norm', element",
+        ),
+    ],
+)
+def test_bad_input_names_the_group(fn, arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        solve(ConstraintGroup(fn, PAIRS, **arguments))
+
+
+def test_what_cannot_serve_constraints_is_refused():
+    steps = ConstraintGroup(gap, PAIRS, lower=1, upper=1)
+    with pytest.raises(ValueError, match="1988 report handles bounds but no other constraints"):
+        solve(steps, preset="sbmin")
+    with pytest.raises(TypeError, match=r"pass it in constraints=\["):
+        Problem([ENERGY, steps], 4)
+    with pytest.raises(TypeError, match="not available for a problem with constraints"):
+        solve(steps).hess_inv  # noqa: B018
+
+
+def test_a_feasible_point_needs_no_objective_and_an_empty_group_no_rows():
+    groups = (
+        ConstraintGroup(gap, PAIRS, lower=1, upper=1),
+        ConstraintGroup(gap, np.zeros((0, 2), int)),
+    )
+    result = psjax.minimize(Problem([], 4, constraints=groups), np.zeros(4))
+    assert result.success and result.multipliers[1].shape == (0,)
+    assert_allclose(np.diff(result.x), 1)
+
+
+def test_named_variables_with_several_rows_to_an_element():
+    points = np.array([[1.0, 0], [-1, 0], [0, 0.5]])
+    covers = ConstraintGroup(
+        lambda y, p: jnp.stack([y["half"] - (p - y["centre"]), y["half"] + (p - y["centre"])]),
+        {"centre": 0, "half": np.zeros(3, int)},
+        params=points,
+        upper=None,
+    )
+    size = ElementGroup(lambda y: y["half"], {"half": 0})
+    problem = Problem([size], {"centre": (1, 2), "half": 1}, constraints=[covers])
+    result = psjax.minimize(
+        cloudpickle.loads(cloudpickle.dumps(problem)), {"centre": [[3, 3]], "half": [0]}
+    )
+    assert result.success and result.multipliers[0].shape == (3, 2, 2)
+    assert_allclose([result.fun, result.x["centre"][0, 0]], [1, 0], atol=1e-7)
+    assert_allclose(result.multipliers[0][:2, :, 0], -np.eye(2) / 2, atol=1e-6)
+    assert "subject to <lambda>: 12 rows, 0 of them equalities" in repr(problem)
+
+
+def test_scipys_dicts_on_problem_71_of_hock_and_schittkowski():
+    result = scipy.optimize.minimize(
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+        [1, 5, 5, 1],
+        method=psjax.scipy_method,
+        bounds=[(1, 5)] * 4,
+        constraints=[
+            {"type": "ineq", "fun": lambda x, least: x.prod() - least, "args": (25,)},
+            {"type": "eq", "fun": lambda x: x @ x - 40},
+        ],
+    )
+    assert result.success and result.constraint_violation < 1e-7
+    assert_allclose(result.x, [1, 4.7429996, 3.8211500, 1.3794083], atol=1e-6)
+    assert_allclose(np.hstack(result.multipliers), [-0.55229366, 0.16146856], atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["auto", "pcg"])
+def test_scipys_objects_have_their_structure_detected(solver):
+    n, target = 30, np.sin(np.arange(30))
+
+    def f(x):
+        return ((x - target) ** 2).sum()
+
+    def rows(x):
+        return jnp.r_[x[1:] ** 2 + jnp.exp(x[:-1]) - 0.1 * x[1:] + 1, jnp.sum(x**4)]
+
+    matrix, upper = scipy.sparse.eye_array(2, n, k=3), np.r_[np.full(n - 1, 3), 4]
+    constraints = [NonlinearConstraint(rows, -np.inf, upper), LinearConstraint(matrix, 0.1, 0.1)]
+    problem = Problem.from_function(f, np.zeros(n), constraints=constraints)
+    result = psjax.minimize(problem, np.zeros(n), solver=solver)
+    with jax.enable_x64():
+        expected = scipy.optimize.minimize(
+            f, np.zeros(n), method="SLSQP", constraints=constraints, tol=1e-13
+        )
+        assert_allclose(problem.constraint_values(result.x)[0], rows(result.x))
+    assert "elements of up to 1 variables" in repr(problem).splitlines()[-2]
+    assert result.success
+    assert_allclose(result.x, expected.x, atol=1e-5)
+
+
+def test_rows_that_cannot_be_split_stay_whole_and_right():
+    def rows(x):
+        return jnp.r_[x[:3] ** 2, jnp.sort(x[5:])[-1] + x[5:].sum()]
+
+    start = np.linspace(1, 2, 40)
+    with pytest.warns(psjax.StructureWarning, match="1 rows of a constraint stay whole"):
+        problem = Problem.from_function(
+            lambda x: x @ x, start, constraints=NonlinearConstraint(rows, 1, np.inf)
+        )
+    with jax.enable_x64():
+        assert_allclose(problem.constraint_values(start[::-1])[0], rows(start[::-1]))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "message"),
+    [
+        ({"type": "less", "fun": gap}, r'constraints\[0\] must be .* "eq" or "ineq"'),
+        (LinearConstraint(np.ones(3), 0, 1), "a column for each of the 2 variables"),
+        (NonlinearConstraint(gap, 0, 1, keep_feasible=True), "only bounds on the variables hold"),
+        (
+            NonlinearConstraint(np.linalg.norm, 0, 1),
+            r"constraints\[0\]: .* Write it with jax.numpy",
+        ),
+    ],
+)
+def test_bad_scipy_constraints(constraint, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Problem.from_function(lambda x: x @ x, np.ones(2), constraints=constraint)
+
+
+def test_a_study_records_the_violation_and_lbfgsb_does_not_ignore_the_rows(tmp_path):
+    methods = study.Method("default"), study.LBFGSB()
+    study.run(study.cases("chain", 21), methods, path=tmp_path / "runs.csv")
+    ours, theirs = study.Results.read(tmp_path / "runs.csv")
+    assert ours.success and ours.constraint_violation < 1e-8
+    assert theirs.status == "error" and "other constraints" in theirs.message
+
+
+def test_a_model_file_with_constraints(tmp_path, capsys):
+    (file := tmp_path / "model.py").write_text(
+        "x0 = [3.0, 1.0]\n"
+        "def f(x): return x @ x\n"
+        "constraints = {'type': 'eq', 'fun': lambda x: x.sum() - 2}\n"
+    )
+    assert main(["solve", str(file), "--save", str(tmp_path / "x.npy")]) == 0
+    assert_allclose(np.load(tmp_path / "x.npy"), 1)
+    assert "violation" in capsys.readouterr().out
