@@ -69,6 +69,18 @@ def test_the_net_reaches_the_floor():
     assert result.success and result.x[:, 2].min() == -0.55
 
 
+def test_the_pendulum_swings_back_before_it_comes_up():
+    result = example("pendulum", 60)
+    assert result.success and result.x["state"][:, 0].min() < -0.5
+    assert abs(result.x["torque"]).max() <= 0.4
+
+
+def test_the_bar_yields_at_its_sides_and_not_at_its_centre():
+    result = example("twisted_bar", 12)
+    multipliers = result.multipliers[0].reshape(11, 11, 2)
+    assert result.success and multipliers[0, 5].min() > 1e-3 and multipliers[5, 5].max() < 1e-6
+
+
 def test_the_pose_graph_fits_as_well_as_its_noise_explains():
     result = example("pose_graph", 3)
     degrees_of_freedom = 6 * 80  # The measurements from the lap below are the surplus.

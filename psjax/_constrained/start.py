@@ -19,6 +19,8 @@ from .schedule import Schedule
 
 # The start is moved this share of a unit inside its bounds, or the second if it has multipliers.
 _PUSH, _WARM_PUSH = 1e-2, 1e-5
+# The multiplier of a bound starts at one unit, or lower if the bound is this many units away.
+_FAR = 100.0
 # Estimates of the multipliers beyond this are not used.
 _LARGEST_ESTIMATE = 1e3
 # The limits of inequalities are widened by this share of the violation that is allowed.
@@ -45,7 +47,7 @@ def first_point(setting: Setting, start: Start) -> tuple[Primal, Duals, Interior
 
     multipliers = xp.zeros_like(slacks) if start.multipliers is None else start.multipliers
     duals = Duals.of(objective, point, at, multipliers * box.is_limited, scales)
-    z = box.has_bound * scales.f / box.units
+    z = box.has_bound * scales.f / xp.maximum(box.units, gaps / _FAR)
     if start.multipliers is not None:
         z = xp.maximum(both_ways(slope_of_lagrangian(duals, flow.FALSE, point.gradient)), 0)
         z = box.has_bound * xp.maximum(z, push * scales.f / xp.maximum(gaps, box.units))

@@ -51,8 +51,9 @@ def detect_rows(
         found, reasons = whole, [reason]
     causes = list(dict.fromkeys(str(each) for each in reasons if not isinstance(each, NoGain)))
     if causes and (size := found.groups[-1].indices.size) > QUIET:
+        count = np.asarray(found.groups[-1].targets).size
         text = (
-            f"{np.asarray(found.groups[-1].targets).size:,} rows of a constraint stay whole because of "
+            f"{count:,} rows of a constraint stay whole because of "
             f"{'; '.join(causes[:3])}. They read {size:,} variables and have a dense Jacobian."
         )
         warnings.warn(text, StructureWarning, stacklevel=6)

@@ -63,7 +63,7 @@ def test_both_styles_of_callback():
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
-        ({"constraints": {"type": "eq", "fun": sum}}, ValueError, "trust-constr"),
+        ({"constraints": {"type": "eq"}}, TypeError, "its fun must be a function"),
         ({"bounds": [(0, 1)] * 4}, ValueError, "6 pairs"),
         ({"f": lambda x: np.sum(np.exp(x))}, TypeError, "jax.numpy"),
     ],
