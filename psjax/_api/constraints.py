@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,13 +37,6 @@ _MOST_SHOWN, _NOTABLE = 3, 1e-3
 _BYTES_PER_ROW = 400
 
 
-class _Member(NamedTuple):
-    """Elements, and for each entry of each the row to which it is added."""
-
-    group: ElementGroup
-    rows: Int[Array, "m p"]
-
-
 class ConstraintGroup(eqx.Module):
     """m elements that share one function, and make the rows of lower ≤ c(x) ≤ upper.
 
@@ -61,12 +54,13 @@ class ConstraintGroup(eqx.Module):
 
     lower: Any
     upper: Any
-    rows: Int[Array, " m"] | None
     name: str = eqx.field(static=True)
-    _written: ElementGroup | None  # None if it was detected
-    _members: tuple[_Member, ...]  # once it is in a problem
+    _rows: Int[Array, " m"] | None
+    _groups: tuple[ElementGroup, ...]  # one, unless they were detected
+    _places: tuple[Int[Array, "m p"], ...]  # in c, of each group's entries, once in a problem
     _is_summed: tuple[bool, ...] = eqx.field(static=True)
-    _offsets: Any  # the constant part of c, if the members lack it
+    _detected_for: int | None = eqx.field(static=True)  # this many variables
+    _offsets: Any  # the constant part of c, if the groups lack it
 
     def __init__(
         self,
@@ -84,14 +78,18 @@ class ConstraintGroup(eqx.Module):
         if not callable(fn):
             raise TypeError(f"the first argument of ConstraintGroup must be a function, not {fn!r}")
         group = ElementGroup(fn, indices, params=params, args=args, transform=transform, name=name)
-        self.name, self._written, label = (
+        self.name, self._groups, label = (
             group.name,
-            giving_rows(group),
+            (giving_rows(group),),
             f"constraint {group.name!r}",
         )
-        self.rows = None if rows is None else _checked_rows(rows, len(group), label)
+        self._rows = None if rows is None else _checked_rows(rows, len(group), label)
         self.lower, self.upper = checked_limits(lower, upper, None, label)
-        self._members, self._is_summed, self._offsets = (), (), None
+        self._places, self._is_summed, self._detected_for, self._offsets = (), (), None, None
+
+    @property
+    def rows(self) -> Any:
+        return self._rows
 
     @property
     def shape(self) -> Shape:
@@ -99,14 +97,13 @@ class ConstraintGroup(eqx.Module):
         return np.shape(self.lower)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("fn", "indices", "params", "args", "transform") and self._written is not None:
-            return getattr(self._written, name)
+        if name in ("fn", "indices", "params", "args", "transform") and not self._detected_for:
+            return getattr(self._groups[0], name)
         raise AttributeError(f"this ConstraintGroup has no attribute {name!r}")
 
     def __len__(self) -> int:
         """The number of elements."""
-        groups = members_of(self) if self._written is None else [self._written]
-        return sum(map(len, groups))
+        return sum(map(len, self._groups))
 
     def __repr__(self) -> str:
         return f"ConstraintGroup({self.name!r}: {len(self):,} elements)"
@@ -171,9 +168,11 @@ def bound_constraint(
     constraint: ConstraintGroup, variables: Variables, label: str
 ) -> ConstraintGroup:
     """The group for these variables, with its limits in the shape of c."""
-    if constraint._written is None:
+    if (size := constraint._detected_for) is not None:
+        if size != variables.size:
+            raise ValueError(f"{label} was made for {size:,} variables, not {variables.size:,}")
         return constraint
-    group, rows = bound_to(constraint._written, variables, label), constraint.rows
+    group, rows = bound_to(constraint._groups[0], variables, label), constraint.rows
     numbers = np.arange(len(group)) if rows is None else np.asarray(rows)
     entries = output_shape(group)
     shape, p = (int(numbers.max(initial=-1)) + 1, *entries), math.prod(entries)
@@ -186,9 +185,15 @@ def bound_constraint(
     )
     lower, upper = checked_limits(constraint.lower, constraint.upper, shape, label)
     places: Any = (numbers[:, None] * p + np.arange(p)).astype(np.int32)
-    members = (_Member(group, places),) * bool(len(group))
-    is_summed = (len(np.unique(numbers)) < len(numbers),) * len(members)
-    return replaced(constraint, lower=lower, upper=upper, _members=members, _is_summed=is_summed)
+    is_summed = len(np.unique(numbers)) < len(numbers)
+    return replaced(
+        constraint,
+        lower=lower,
+        upper=upper,
+        _groups=(group,),
+        _places=(places,),
+        _is_summed=(is_summed,),
+    )
 
 
 def found_constraint(
@@ -206,15 +211,17 @@ def found_constraint(
         ConstraintGroup(abs, [[0]], name=name),
         lower=lower,
         upper=upper,
-        _written=None,
-        _members=tuple(map(_Member, groups, rows)),
+        _groups=tuple(groups),
+        _places=tuple(rows),
+        _detected_for=size,
         _is_summed=tuple(bool(uses[each].max() > 1) for each in rows),
         _offsets=found.offsets,
     )
 
 
 def members_of(constraint: ConstraintGroup) -> list[ElementGroup]:
-    return [group for group, _ in constraint._members]
+    """Its groups of elements, unless there are no elements."""
+    return list(filter(len, constraint._groups))
 
 
 def solver_constraints(
@@ -223,7 +230,9 @@ def solver_constraints(
     """None if they have no rows."""
     groups, first, counts = [], 0, tuple(math.prod(each.shape) for each in constraints)
     for each, label, count in zip(constraints, labels, counts, strict=True):
-        for (member, rows), is_summed in zip(each._members, each._is_summed, strict=True):
+        for member, rows, is_summed in zip(
+            members_of(each), each._places, each._is_summed, strict=False
+        ):
             u, functions = solver_group(member, label, precision)
             places = Incidence((rows + first).T.copy(), None, mesh=u.mesh)
             groups.append(RowGroup(u, functions, places, nonzeros_of(u, functions), is_summed))
@@ -248,13 +257,14 @@ def split_rows(
 
 
 def sharded_constraint(constraint: ConstraintGroup, mesh: Mesh) -> ConstraintGroup:
-    members = tuple(_Member(*sharded_with(*each, mesh)) for each in constraint._members)
-    return replaced(constraint, _members=members)
+    pairs = zip(constraint._groups, constraint._places, strict=True)
+    groups, places = zip(*(sharded_with(*each, mesh) for each in pairs), strict=True)
+    return replaced(constraint, _groups=groups, _places=places)
 
 
 def data_of_constraint(constraint: ConstraintGroup) -> list[Any]:
     """The arrays by which a checkpoint knows it."""
-    data = [array for group, rows in constraint._members for array in (*data_of(group), rows)]
+    data = [*constraint._places, *(a for group in constraint._groups for a in data_of(group))]
     return [*jax.tree.leaves((constraint.lower, constraint.upper, constraint._offsets)), *data]
 
 

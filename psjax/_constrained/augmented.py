@@ -82,7 +82,8 @@ class AugmentedLagrangian(Method):
             leash=_leash(objective, duals),
         )
         inner = iteration.init(_inner_setting(setting, control), start)
-        status = xp.where((inner.status == INVALID_START) | ~at.is_finite, INVALID_START, RUNNING)
+        is_valid = iteration.is_valid_start(objective, point) & at.is_finite & inner.point.is_finite
+        status = xp.where(is_valid, RUNNING, INVALID_START)
         control, horizon = control._replace(inner=inner), iteration.horizon_of(point)
         state = State(point, (), control, (), inner.counts, status, inner.latest, horizon, duals)
         return optimality.with_row(

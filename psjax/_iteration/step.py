@@ -175,7 +175,10 @@ def init(setting: Setting, start: Start) -> State:
 
 
 def is_valid_start(objective: Objective, point: Point) -> Bool[Array, ""]:
-    return point.is_finite & (objective.lower <= objective.upper).all() & xp.isfinite(point.x).all()
+    is_valid = point.is_finite & xp.isfinite(point.x).all()
+    for box in filter(None, (objective, objective.constraints)):
+        is_valid &= (box.lower <= box.upper).all()
+    return is_valid
 
 
 def horizon_of(start: Point) -> tuple[Scalar, Scalar]:

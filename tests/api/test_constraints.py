@@ -1,4 +1,5 @@
 import cloudpickle
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +91,13 @@ def test_named_variables_with_several_rows_to_an_element():
     assert_allclose([result.fun, result.x["centre"][0, 0]], [1, 0], atol=1e-7)
     assert_allclose(result.multipliers[0][:2, :, 0], -np.eye(2) / 2, atol=1e-6)
     assert "subject to <lambda>: 12 rows, 0 of them equalities" in repr(problem)
+
+
+def test_the_data_of_a_constraint_can_be_replaced_in_its_problem():
+    steps = ConstraintGroup(lambda y, rise: gap(y) - rise, PAIRS, params=np.ones(3))
+    problem = Problem([ENERGY], 4, constraints=[steps])
+    other = eqx.tree_at(lambda p: p.constraints[0].params, problem, np.arange(3.0))
+    assert_allclose(np.diff(psjax.minimize(other, np.zeros(4)).x), [0, 1, 2], atol=1e-9)
 
 
 def test_scipys_dicts_on_problem_71_of_hock_and_schittkowski():

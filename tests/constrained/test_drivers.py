@@ -52,6 +52,7 @@ def test_single_precision_and_a_failure_under_jit():
     assert result.success and result.x.dtype == np.float32
     assert_allclose(result.x, exact.x, atol=1e-3)
     assert_allclose(slope, -exact.multipliers[0][0], rtol=1e-2)
+    assert solve(np.nan)[1].status == psjax.Status.INVALID_START
     slope, result = solve(0.1)
     assert not result.success and np.isnan(slope)
 
