@@ -27,7 +27,8 @@ def run(steps=1000):
         fixed={"state": np.isin(times, (0, 12))[:, None]},
         constraints=[motion],
     )
-    start = {"state": np.outer(times / 12, [np.pi, 0]), "torque": 0 * times}
+    swings = np.pi * times / 12 * np.cos(0.6 * (times - 12))  # A straight rise may lead nowhere.
+    start = {"state": np.c_[swings, 0 * times], "torque": 0 * times}
     result = psjax.minimize(problem, start)
 
     figure = Figure(figsize=(6, 3.2), layout="constrained")
