@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from psjax import Problem
-from psjax._api.problem import by_constraint, objective_of
+from psjax._api.constraints import split_rows
+from psjax._api.problem import objective_of
 from psjax._kernels.tracing import DOUBLE, with_dtype
 from psjax._solvers import kkt
 from psjax._structure.objective import sum_elements
@@ -154,7 +155,7 @@ class Ipopt:
         return Answer(
             x,
             float(found["f"]),
-            by_constraint(self._problem, multipliers),
+            split_rows(self._problem.constraints, multipliers),
             stats["return_status"],
             stats["iter_count"],
             seconds,

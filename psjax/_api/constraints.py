@@ -141,10 +141,7 @@ def checked_limits(lower: Any, upper: Any, shape: Shape | None, label: str) -> t
             f"{label}: lower and upper have shapes {limits[0].shape} and {limits[1].shape}, which "
             f"do not broadcast to {target}"
         ) from None
-    if (
-        library is np
-        and (empty := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any()
-    ):
+    if library is np and (empty := inputs.leave_no_value(lower, upper)).any():
         place = tuple(np.argwhere(empty)[0].tolist())
         hint = " Both are 0 by default; None is no limit." * (0 in (lower[place], upper[place]))
         raise ValueError(
@@ -246,7 +243,7 @@ def solver_constraints(
 
 
 def split_rows(
-    constraints: Sequence[ConstraintGroup], rows: Any, are_values: bool
+    constraints: Sequence[ConstraintGroup], rows: Any, are_values: bool = False
 ) -> tuple[Any, ...]:
     """An array for each constraint. Values get back any constant that the solver does not see."""
     arrays, first = [], 0

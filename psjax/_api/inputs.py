@@ -116,14 +116,17 @@ def checked_bounds(lower: Any, upper: Any, variables: Variables) -> tuple[PyTree
     )
     if not holds_tracers(sides):
         lower, upper = map(flat, sides)
-        empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-        if empty.any():
+        if (empty := leave_no_value(lower, upper)).any():
             j = int(empty.argmax())
             raise ValueError(
                 f"the bounds leave no value for {variables.label(j)}: "
                 f"lower is {lower[j]} and upper is {upper[j]}"
             )
     return sides
+
+
+def leave_no_value(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
 
 def checked_mask(fixed: Any, variables: Variables) -> PyTree:

@@ -27,12 +27,11 @@ from .._structure.objective import Objective
 from .._structure.partitioned import matrices_of
 from .._structure.sums import Composition
 from . import choices
-from .constraints import members_of, worst_rows
+from .constraints import members_of, split_rows, worst_rows
 from .problem import (
     Problem,
     aux_at,
     box_of,
-    by_constraint,
     constraint_labels,
     element_label,
     hessian_of,
@@ -271,7 +270,7 @@ def _structured(problem: Problem, result: Result, state: State) -> Result:
 
 def _multipliers(problem: Problem, state: State) -> tuple[Any, ...]:
     rows: Any = np.zeros(0) if state.duals is None else state.duals.multipliers
-    return by_constraint(problem, rows if holds_tracers(rows) else _plain(rows))
+    return split_rows(problem.constraints, rows if holds_tracers(rows) else _plain(rows))
 
 
 def _traced_result(
@@ -311,7 +310,7 @@ def _direct_result(
     if objective.constraints is not None and status in (Status.INFEASIBLE, Status.STALLED):
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
-        remark = worst_rows(by_constraint(problem, violations), constraint_labels(problem))
+        remark = worst_rows(split_rows(problem.constraints, violations), constraint_labels(problem))
     elif fault := status == Status.STALLED and run.fault(x0):
         where = element_label(problem, fault.group, fault.element, state.point.x)
         remark = " " + fault.sentence.format(where)

@@ -125,7 +125,7 @@ class Problem(eqx.Module):
             bound_to(group, variables, _group_label(groups, i)) for i, group in enumerate(groups)
         ) or (bound_to(_NOTHING, Variables.declared(variables.size), "f"),)
         self.constraints = tuple(
-            bound_constraint(each, variables, _constraint_label(constraints, i))
+            bound_constraint(each, variables, _group_label(constraints, i, "constraint"))
             for i, each in enumerate(constraints)
         )
 
@@ -214,7 +214,7 @@ class Problem(eqx.Module):
 
     def constraint_values(self, x: Any) -> tuple[Any, ...]:
         """c(x), as an array for each of the constraints."""
-        return by_constraint(self, self._evaluate(_constraint_values, x), values=True)
+        return split_rows(self.constraints, self._evaluate(_constraint_values, x), are_values=True)
 
     def __repr__(self) -> str:
         rows = [row for group in self.groups for row in table_rows(group)]
@@ -295,12 +295,9 @@ def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) 
 
 
 def constraint_labels(problem: Problem) -> list[str]:
-    return [_constraint_label(problem.constraints, i) for i in range(len(problem.constraints))]
-
-
-def by_constraint(problem: Problem, rows: Vector, values: bool = False) -> tuple[Any, ...]:
-    """A vector with an entry for each row, as an array for each of the constraints."""
-    return split_rows(problem.constraints, rows, values)
+    return [
+        _group_label(problem.constraints, i, "constraint") for i in range(len(problem.constraints))
+    ]
 
 
 def _movable(problem: Problem) -> Any:
@@ -390,15 +387,13 @@ def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> 
     return f"{groups[group][1]}, element {element}, where {shown}"
 
 
-def _group_label(groups: Sequence[ElementGroup | ConstraintGroup], number: int) -> str:
+def _group_label(
+    groups: Sequence[ElementGroup | ConstraintGroup], number: int, kind: str = "group"
+) -> str:
     """A group's name for a message, with its position if the name alone is ambiguous."""
     name = groups[number].name
     shared = sum(group.name == name for group in groups) > 1
-    return f"group {number} ({name!r})" if shared else f"group {name!r}"
-
-
-def _constraint_label(constraints: Sequence[ConstraintGroup], number: int) -> str:
-    return "constraint" + _group_label(constraints, number).removeprefix("group")
+    return f"{kind} {number} ({name!r})" if shared else f"{kind} {name!r}"
 
 
 def _checked_constraints(constraints: Any) -> tuple[ConstraintGroup, ...]:

@@ -169,9 +169,7 @@ def _tolerance(setting: Setting, state: State) -> Scalar:
 
 def _free_part(objective: Objective, state: State, gradient: Vector) -> Scalar:
     """The norm of a gradient in the units of x, without what pushes against a bound."""
-    x = state.point.x
-    is_free = xp.where(gradient > 0, x > objective.lower, x < objective.upper)
-    return flow.norm(gradient * state.duals.scales.x * is_free)
+    return flow.norm(gradient * state.duals.scales.x * objective.unblocked(state.point.x, gradient))
 
 
 def _is_rough_enough(objective: Objective, state: State) -> Bool[Array, ""]:

@@ -134,7 +134,7 @@ def _newton_step(
     box, z, gaps, restores = control.box, control.z, control.gaps, control.restoration.is_on
     slope = slope_of_lagrangian(state.duals, restores, state.point.gradient)
     residuals = here.residuals * ~restores  # The restoration's multipliers account for them.
-    predicts = control.schedule.is_free & ~restores & box.has_bound.any()
+    predicts = control.schedule.is_free & ~restores
 
     def aim(mu: Scalar, excess: Sides | float = 0.0) -> tuple[Vector, Sides]:
         products = box.has_bound * (unit * mu - excess)

@@ -23,7 +23,7 @@ from .scaling import Scales
 # In the units of `scaling`, a run aims at the first error, and the second will do if it stalls.
 TOLERANCE, _PASSABLE = 1e-8, 1e-6
 # In the user's units, no row may be violated by more than this, unless rounding forces it.
-FEASIBLE = 1e-6
+_FEASIBLE = 1e-6
 # A sum is trusted to this many rounding errors of its terms.
 _ROUNDINGS = 100
 # A run whose error is under ε^¼ is judged after the first number of iterations that did not halve
@@ -105,13 +105,13 @@ def is_feasible(setting: Setting, x: Vector, duals: Duals) -> Bool[Array, ""]:
     """To the tolerance in both kinds of unit, or to rounding."""
     constraints, at = setting.objective.required_constraints, duals.at
     sizes = constraints.norms(at, abs(x)) + constraints.summed(list(map(abs, at.terms)))
-    allowed = xp.minimum(_allowed_violation(setting), _PASSABLE * duals.scales.rows)
+    allowed = xp.minimum(allowed_violation(setting), _PASSABLE * duals.scales.rows)
     noise = _ROUNDINGS * np.finfo(x.dtype).eps * sizes
     return (abs(constraints.violations(at.values)) <= xp.maximum(allowed, noise)).all()
 
 
-def _allowed_violation(setting: Setting) -> Scalar:
-    return xp.minimum(setting.tolerances.gtol, FEASIBLE)
+def allowed_violation(setting: Setting) -> Scalar:
+    return xp.minimum(setting.tolerances.gtol, _FEASIBLE)
 
 
 def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) -> State:
@@ -126,7 +126,7 @@ def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) 
     idle = xp.where(halved | ~is_near, 0, duals.idle + 1)
     duals = duals._replace(least=xp.where(halved, now.unit_free, duals.least), idle=idle)
 
-    within_gtol = (now.projected_gradient <= gtol) & (now.violation <= _allowed_violation(setting))
+    within_gtol = (now.projected_gradient <= gtol) & (now.violation <= allowed_violation(setting))
     within_ftol = (ftol > 0) & (now.gap <= ftol * abs(fun))
     diverged = has_diverged(state.point, state.horizon)
     is_over = is_stuck | (idle >= _MOST_IDLE)

@@ -36,7 +36,7 @@ def first_point(setting: Setting, start: Start) -> tuple[Primal, Duals, Interior
     x = flow.select(start.is_resumed, x, inside)
     point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
     scales, zero, none = scaling.at_start(objective, point, at), 0 * point.fun, xp.int32(0)
-    allowed = xp.minimum(setting.tolerances.gtol, optimality.FEASIBLE)
+    allowed = optimality.allowed_violation(setting)
     box = Box.of(
         objective, scales, _WIDENING * xp.minimum(allowed, optimality.TOLERANCE * scales.rows)
     )

@@ -177,9 +177,4 @@ def _free_gradient(iterate: Iterate) -> Vector:
 
 
 def _unblocked(iterate: Iterate) -> Bool[Array, " n"]:
-    """The variables that no bound keeps from following the negative gradient."""
-    objective, x = iterate.objective, iterate.point.x
-    if not objective.bounded:
-        return objective.movable
-    rises = iterate.point.gradient > 0
-    return (rises & (x > objective.lower)) | (~rises & (x < objective.upper))
+    return iterate.objective.unblocked(iterate.point.x, iterate.point.gradient)

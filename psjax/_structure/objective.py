@@ -208,6 +208,13 @@ class Objective:
         inside = self.project(x + step)
         return xp.where(step <= down, self.lower, xp.where(step >= up, self.upper, inside))
 
+    def unblocked(self, x: Vector, gradient: Vector) -> Bool[Array, " n"]:
+        """The variables that no bound keeps from following the negative gradient."""
+        if not self.bounded:
+            return self.movable
+        rises = gradient > 0
+        return (rises & (x > self.lower)) | (~rises & (x < self.upper))
+
     def projected_gradient(self, point: Point) -> Scalar:
         if not self.bounded:
             return flow.norm(xp.where(self.movable, point.gradient, 0))
