@@ -43,6 +43,7 @@ class Interior(NamedTuple):
     filter: Filter
     restoration: Restoration
     failures: Int[Array, ""]  # searches in a row
+    short_steps: Int[Array, ""]  # in a row, at infeasible points
     nudges: Int[Array, ""]
     is_at_saddle: Bool[Array, ""]
 
@@ -59,6 +60,13 @@ def slope_of_lagrangian(duals: Duals, restores: Array, gradient_of_f: Vector) ->
     """In v. The restoration leaves f out."""
     gradient = flow.update_if(restores, lambda g: g - gradient_of_f, duals.gradient)
     return xp.concatenate([gradient, -duals.multipliers])
+
+
+def total_force(state: State) -> Scalar:
+    """The 1-norm of f's gradient in the units of x, which one row may have to balance alone."""
+    scales = state.duals.scales
+    movable = state.control.box.movable[: len(scales.x)]
+    return xp.maximum(xp.vdot(abs(state.point.gradient), scales.x * movable), scales.f)
 
 
 def negligible(like: Array) -> float:

@@ -25,9 +25,9 @@ from .control import Interior, equations_at, slope_of_lagrangian
 from .filter import Goal, Search
 from .newton import Equations, Step, change_of_duals
 from .optimality import Duals
-from .phases import revised, unless_at_saddle
+from .phases import is_swamped, revised, unless_at_saddle
 from .schedule import Schedule
-from .start import first_point, least_squares_multipliers
+from .start import first_point, with_estimated_multipliers
 
 # A step leaves at least min(this, μ) of each distance to a bound, and of each z.
 _KEPT = 0.01
@@ -57,7 +57,7 @@ class InteriorPoint(Method):
     def init(self, setting: Setting, start: Start) -> State:
         objective, (models, *_) = setting.objective, setting.algorithm
         primal, duals, control = first_point(setting, start)
-        counts = Counts(evaluations=1, gradients=1 + models.extra_gradients)
+        counts = tally(Counts(evaluations=1, gradients=1 + models.extra_gradients))
 
         def matrices_for(duals: Duals) -> tuple[Matrices, ...]:
             lagrangian = objective.lagrangian(duals.multipliers)
@@ -67,19 +67,16 @@ class InteriorPoint(Method):
                 scales = units.secant_diagonals(lagrangian, point)
             return start.with_matrices(models, models.init(lagrangian, point, scales))
 
-        matrices = matrices_for(duals)
-        if start.multipliers is None:
-            estimate = least_squares_multipliers(setting, primal, duals, control, matrices)
-            duals = duals.moved(objective, primal.point, primal.at, estimate)
-            matrices, counts = matrices_for(duals), tally(counts, Counts(factorizations=1))
-
         is_valid = is_valid_start(objective, primal.point) & primal.at.is_finite
         status, horizon = xp.where(is_valid, RUNNING, INVALID_START), horizon_of(primal.point)
         row = _row(xp.int32(0), 0 * primal.barrier, flow.TRUE)
-        state = State(
-            primal.point, matrices, control, (), tally(counts), status, row, horizon, duals
-        )
-        return optimality.with_row(state, row, optimality.measure(objective, primal.point.x, duals))
+        matrices = matrices_for(duals)
+        state = State(primal.point, matrices, control, (), counts, status, row, horizon, duals)
+        if start.multipliers is None:
+            state = with_estimated_multipliers(setting, state)
+            state = state._replace(matrices=matrices_for(state.duals))
+        errors = optimality.measure(objective, primal.point.x, state.duals)
+        return optimality.with_row(state, row, errors)
 
     def step(self, setting: Setting, state: State) -> State:
         control: Interior = state.control
@@ -210,7 +207,8 @@ def _search(
     goal = goal._replace(is_waived=is_tiny | control.is_at_saddle)
     step = flow.update_if(control.is_at_saddle, nudge, step)
     search = filters.search(goal, step, moved, longest, step_for)
-    return search._replace(found=search.found & newton.is_solved, is_tiny=is_tiny)
+    is_sound = newton.is_solved & ~is_swamped(state, here, step)
+    return search._replace(found=search.found & is_sound, is_tiny=is_tiny)
 
 
 def _move(setting: Setting, state: State, goal: Goal, newton: _Newton, search: Search) -> State:

@@ -1,12 +1,12 @@
 """What the interior-point method does next, after a search.
 
-Where the search fails at an infeasible point, the same iteration minimizes the squares of the
-residuals in place of f, until the filter accepts its point again. That is the *restoration*.
+Where the steps make no headway at an infeasible point, the same iteration minimizes the squares of
+the residuals in place of f, until the filter accepts its point again. That is the *restoration*.
 """
 
 from __future__ import annotations
 
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._iteration.status import CONVERGED, INFEASIBLE, RUNNING
 from .._iteration.step import Setting, State
@@ -17,8 +17,10 @@ from .._solvers import kkt
 from .._solvers.interface import Counts, tally
 from . import optimality, schedule
 from .barrier import Primal
-from .control import Interior, Restoration, equations_at, slope_of_lagrangian
+from .control import Interior, Restoration, equations_at, slope_of_lagrangian, total_force
 from .filter import Filter, Search
+from .newton import Step
+from .start import with_estimated_multipliers
 
 # A δ that had to be found is tried again at this share. After a shortened step it rises instead.
 _SHIFT_FALL, _MOST_SHIFT_RISE = 0.5, 4
@@ -27,12 +29,34 @@ _FLAT = 1e-6
 # The restoration ends once θ is this share of what it was. Its μ starts at the second share of the
 # largest residual.
 _RESTORED, _RESTORATION_MU = 0.9, 1e-3
+# It also ends at this share of that θ, even if the filter must then forget its points.
+_AMPLY_RESTORED = 1e-3
+# Only at a θ above this is a restoration begun before a search has failed.
+_NEARLY_FEASIBLE = 1e-4
+# It is begun after this many short steps in a row. A step is short if the search cut it to under
+# the first share, or the bounds to under the second. Under the third, the bounds cramp it.
+_MOST_SHORT_STEPS, _SHORT, _BLOCKED, _CRAMPED = 12, 0.2, 0.01, 0.1
+# It is also begun if a δ above the first value would make the multipliers soar by the factor.
+_LARGE_SHIFT, _SOARING = 100.0, 30.0
 # A restoration that can go no further shows infeasibility if its error is within this share.
 _ROUGHLY_STATIONARY = 1e-3
 # After a failed search the next δ is at least the first value, and it rises by the factor.
 _SHIFT_AFTER_FAILURE, _FAILURE_RISE = 1e-4, 100.0
 # A run leaves at most this many saddle points.
 _MOST_NUDGES = 3
+
+
+def is_swamped(state: State, here: Primal, step: Step) -> Bool[Array, ""]:
+    """Whether the new multipliers would measure δ, and not f.
+
+    They must then be huge to reach the rows against δ. That makes the next matrix need a larger δ
+    still, and the run would not recover.
+    """
+    control, duals, rows = state.control, state.duals, state.duals.scales.rows
+    size = xp.maximum(abs(duals.multipliers * rows).max(), total_force(state))
+    soars = abs(step.multipliers * rows).max() > _SOARING * size
+    is_far = (here.infeasibility > _NEARLY_FEASIBLE) & ~control.restoration.is_on
+    return soars & is_far & (control.corrections.shift > _LARGE_SHIFT)
 
 
 def revised(setting: Setting, state: State, old: Primal, search: Search) -> tuple[State, Array]:
@@ -58,7 +82,10 @@ def revised(setting: Setting, state: State, old: Primal, search: Search) -> tupl
     is_needless = (here.infeasibility <= optimality.TOLERANCE) | (
         is_feasible & (control.failures > 1)
     )
-    begins, ends = ~restores & ~search.found & ~is_needless, restores & (is_restored | is_feasible)
+    is_jammed = control.short_steps >= _MOST_SHORT_STEPS
+    is_ample = here.infeasibility <= _AMPLY_RESTORED * control.restoration.target
+    begins = ~restores & (~search.found | is_jammed) & ~is_needless
+    ends = restores & (is_restored | is_feasible | is_ample)
     # The filter may be all that stands in the way.
     forgets = (
         (ends & ~is_restored) | (~restores & ~search.found & is_needless) | control.is_at_saddle
@@ -68,18 +95,23 @@ def revised(setting: Setting, state: State, old: Primal, search: Search) -> tupl
         is_at_saddle=flow.FALSE,
     )
     state = state._replace(control=control)
-    return flow.update_if(
-        begins | ends, lambda s: _other_phase(setting, s, here), state
-    ), is_stationary & ~ends
+    state = flow.update_if(begins | ends, lambda s: _other_phase(setting, s, here), state)
+    state = flow.update_if(ends, lambda s: with_estimated_multipliers(setting, s), state)
+    return state, is_stationary & ~ends
 
 
 def _adapted(control: Interior, errors: schedule.Errors, search: Search) -> Interior:
     """With the next μ of the present phase, and the next δ."""
     restores, is_spent = control.restoration.is_on, search.is_tiny | ~search.found
     is_futile = ~search.found | (search.is_tiny & (control.mu <= schedule.least_mu(control.mu)))
+    is_cramped = search.found & (search.halvings == 0) & (search.length < _CRAMPED)
+    is_short = search.length < xp.where(search.halvings > 0, _SHORT, _BLOCKED)
+    is_short &= ~restores & (search.primal.infeasibility > _NEARLY_FEASIBLE)
     return control._replace(
         schedule=flow.update_if(
-            ~restores, lambda s: s.revised(errors, search.is_tiny, search.found), control.schedule
+            ~restores,
+            lambda s: s.revised(errors, search.is_tiny, search.found, is_cramped),
+            control.schedule,
         ),
         restoration=flow.update_if(
             restores,
@@ -87,6 +119,7 @@ def _adapted(control: Interior, errors: schedule.Errors, search: Search) -> Inte
             control.restoration,
         ),
         failures=xp.where(is_futile, control.failures + 1, 0),
+        short_steps=xp.where(is_short, control.short_steps + 1, 0),
         least_shift=_next_shift(control, search),
     )
 

@@ -21,6 +21,8 @@ _FIRST = 0.1
 _PROGRESS, _REMEMBERED = 0.9999, 4
 # It is then held at this share of the mean z·gap.
 _HELD = 0.8
+# A held μ rises by this factor, up to its first value, while the bounds cramp the steps.
+_RISE = 3.0
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
 # the power if that is less.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
@@ -79,11 +81,14 @@ class Schedule(NamedTuple):
         mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
         return Schedule(mu, mean > 0, errors, _MOST_RISE * mean)
 
-    def revised(self, errors: Errors, is_tiny: Array, has_moved: Array) -> "Schedule":
+    def revised(
+        self, errors: Errors, is_tiny: Array, has_moved: Array, is_cramped: Array
+    ) -> "Schedule":
         is_free = has_moved & ~is_tiny & (errors.total <= _PROGRESS * self.errors.max())
         is_free &= self.most > 0  # There are bounds.
         held = xp.clip(_HELD * errors.mean, least_mu(self.mu), xp.maximum(self.most, self.mu))
-        mu = xp.where(self.is_free, held, lowered(self.mu, errors, is_tiny))
+        raised = xp.maximum(self.mu, xp.minimum(_RISE * self.mu, _FIRST) * is_cramped)
+        mu = xp.where(self.is_free, held, lowered(raised, errors, is_tiny))
         remembered = xp.concatenate([errors.total[None], self.errors[:-1]])
         return self._replace(
             mu=xp.where(is_free, self.mu, mu),

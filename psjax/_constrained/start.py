@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._iteration.step import Setting, Start
+from .._iteration.step import Setting, Start, State
 from .._kernels import flow
 from .._kernels.flow import xp
 from .._solvers import kkt
-from .._structure.constraints import RowVector
+from .._solvers.interface import Counts, tally
 from . import optimality, scaling
 from .barrier import Box, Primal, both_ways, pushed_inside
-from .control import Interior, Restoration, negligible, slope_of_lagrangian
+from .control import Interior, Restoration, negligible, slope_of_lagrangian, total_force
 from .filter import Filter
 from .newton import Corrections, Equations
 from .optimality import Duals
@@ -21,7 +21,7 @@ from .schedule import Schedule
 _PUSH, _WARM_PUSH = 1e-2, 1e-5
 # The multiplier of a bound starts at one unit, or lower if the bound is this many units away.
 _FAR = 100.0
-# Estimates of the multipliers beyond this are not used.
+# Estimates of the multipliers are not used beyond this multiple of the total force of f.
 _LARGEST_ESTIMATE = 1e3
 # The limits of inequalities are widened by this share of the violation that is allowed.
 _WIDENING = 0.01
@@ -62,23 +62,29 @@ def first_point(setting: Setting, start: Start) -> tuple[Primal, Duals, Interior
         filter=Filter.empty(primal.infeasibility),
         restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),
         failures=none,
+        short_steps=none,
         nudges=none,
         is_at_saddle=flow.FALSE,
     )
     return primal, duals, control
 
 
-def least_squares_multipliers(
-    setting: Setting, primal: Primal, duals: Duals, control: Interior, matrices: tuple
-) -> RowVector:
-    """Those that best balance the gradient of f, unless they are huge."""
-    box, scales, zero = control.box, duals.scales, xp.zeros_like(primal.residuals)
-    entries = kkt.entries_at(setting.objective, matrices, primal.at, (negligible(zero), 0.0))
+def with_estimated_multipliers(setting: Setting, state: State) -> State:
+    """Those that best balance the gradient of f, in the sense of least squares, unless huge."""
+    objective, control, duals = setting.objective, state.control, state.duals
+    box, scales, zero = control.box, duals.scales, xp.zeros_like(control.slacks)
+    entries = kkt.entries_at(objective, state.matrices, duals.at, (negligible(zero), 0.0))
     curvatures = scales.f / box.units**2
     equations = Equations(
         setting.workspace, box, entries, curvatures, zero, curvatures, 1 + zero[0]
     )
-    gradient = xp.concatenate([duals.gradient, zero]) + box.slope(control.z, zero[0])
-    corrections = control.corrections._replace(is_dependent=flow.TRUE)
-    estimate = equations.solve(corrections, gradient, zero)[0].multipliers
-    return xp.where(abs(estimate * scales.rows).max() <= _LARGEST_ESTIMATE * scales.f, estimate, 0)
+    gradient = xp.concatenate([state.point.gradient, zero]) + box.slope(control.z, zero[0])
+    step, _, found, counts = equations.corrected(control.corrections, zero[0], gradient, zero)
+    size = abs(step.multipliers * scales.rows).max()
+    estimate = xp.where(size <= _LARGEST_ESTIMATE * total_force(state), step.multipliers, 0)
+    corrections = control.corrections._replace(is_dependent=found.is_dependent)
+    return state._replace(
+        control=control._replace(corrections=corrections),
+        duals=duals.moved(objective, state.point, duals.at, estimate),
+        counts=tally(state.counts, Counts(factorizations=counts.factorizations)),
+    )

@@ -120,17 +120,19 @@ _ENTRIES = (
 )
 _WITH_CONSTRAINTS = (
     Entry(None, "given", "Goddard's rocket", Sizes(41, step=4), _constrained.rocket,
-          lambda n: None),
+          {4 * 6401 + 1: -1.0128369}.get),
     Entry(None, "given", "steering in least time", Sizes(51, step=5), _constrained.steering,
-          lambda n: None),
+          {5 * 6401 + 1: 0.554570884}.get),
     Entry(None, "given", "control of a heat equation", _TWO_FIELDS, _constrained.heating,
-          lambda n: None),
-    Entry(None, "given", "hanging chain", Sizes(5), _constrained.chain, lambda n: None),
+          {2 * 201**2: 0.0644259}.get),
+    Entry(None, "given", "hanging chain", Sizes(5), _constrained.chain,
+          {20_001: 5.0684801}.get),
     Entry(None, "given", "torsion, limited in each cell", _SQUARE, _constrained.plastic,
-          lambda n: None),
+          {150**2: -0.4184472}.get),
     Entry(None, "given", "charges on a sphere", Sizes(6, step=3), _constrained.electrons,
-          lambda n: None),
-    Entry(None, "given", "flow in a network", _TWO_FIELDS, _constrained.network, lambda n: None),
+          {3 * 200: 18438.8427175}.get),
+    Entry(None, "given", "flow in a network", _TWO_FIELDS, _constrained.network,
+          {2 * 200**2: 3960.60174}.get),
 )
 # fmt: on
 

@@ -48,11 +48,11 @@ def write_html(results: Results, path: str | os.PathLike[str], title: str = "psj
 
 
 def _tabulated(runs: Sequence[Run]) -> str:
-    best = _table.fastest(runs)
-    rows = ["<tr>" + "".join(f"<th>{column.heading}</th>" for column in _table.COLUMNS) + "</tr>"]
+    best, columns = _table.fastest(runs), _table.columns_for(runs)
+    rows = ["<tr>" + "".join(f"<th>{column.heading}</th>" for column in columns) + "</tr>"]
     for run in runs:
         kind = "fastest" if run is best else "converged" if run.success else "failed"
-        cells = "".join(f"<td>{escape(column.text(run))}</td>" for column in _table.COLUMNS)
+        cells = "".join(f"<td>{escape(column.text(run))}</td>" for column in columns)
         rows.append(f'<tr class="{kind}">{cells}</tr>')
     return "\n".join(["<table>", *rows, "</table>"])
 

@@ -24,7 +24,7 @@ class Column(NamedTuple):
 
 
 # A narrow terminal loses columns from the end.
-COLUMNS = (
+_COLUMNS = (
     Column("method", "method"),
     Column("status", "status"),
     Column("iter", "nit", ","),
@@ -35,8 +35,15 @@ COLUMNS = (
     Column("solve s", "seconds", ".3f"),
     Column("compile s", "compile_seconds", ".1f"),
     Column("f", "fun", ".9g"),
+    Column("violation", "constraint_violation", ".1e"),
     Column("gradient", "projected_gradient", ".1e"),
 )
+
+
+def columns_for(runs: Sequence[Run]) -> list[Column]:
+    """The violation is shown only for a problem with constraints."""
+    has_constraints = any(run.constraint_violation is not None for run in runs)
+    return [c for c in _COLUMNS if has_constraints or c.field != "constraint_violation"]
 
 
 def notes(runs: Sequence[Run]) -> list[str]:
@@ -66,7 +73,7 @@ def for_terminal(case: CaseKey, runs: Sequence[Run], console: Console) -> Iterat
 def _fitting(runs: Sequence[Run], width: int) -> list[Column]:
     """As many columns as fit, two spaces apart, and at least the method and its status."""
     columns, used = [], -2
-    for column in COLUMNS:
+    for column in columns_for(runs):
         used += 2 + max(len(column.heading), *(len(column.text(run)) for run in runs))
         if used <= width or not column.format:
             columns.append(column)

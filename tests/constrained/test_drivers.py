@@ -1,5 +1,9 @@
 """Constraints under each driver, and their derivatives."""
 
+import shutil
+import signal
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +72,32 @@ def test_a_resumed_run_takes_the_same_steps(options, tmp_path):
     assert_allclose(resumed.multipliers[1], whole.multipliers[1], atol=1e-10)
     with pytest.raises(ValueError, match="another problem"):
         psjax.minimize(in_a_ball(TARGET, 1.1, -0.1), start, checkpoint=file, **options)
+
+
+@both
+def test_the_sample_of_a_checkpoint_opens_whole(solver, tmp_path):
+    sample = Path(__file__).parents[1] / "samples" / f"checkpoint-2-constrained-{solver}.npz"
+    options = {"checkpoint": shutil.copy(sample, tmp_path), "solver": solver}
+    problem, start = in_a_ball(TARGET, 1.0, -0.1), np.full(4, 2.0)
+    assert psjax.minimize(problem, start, max_iterations=0, **options).nit == 4
+    with np.load(sample) as old, np.load(options["checkpoint"]) as new:
+        for name in set(old) - {"header", "history"}:
+            assert_allclose(new[name], old[name], rtol=1e-9, atol=1e-12, err_msg=name)
+    assert psjax.minimize(problem, start, **options).success
+
+
+@both
+def test_ctrl_c_returns_a_point_with_its_own_values(solver, foreground):
+    def press(state):
+        if state.nit == 3:
+            signal.raise_signal(signal.SIGINT)
+
+    problem = in_a_ball(TARGET, 1.0, -0.1)
+    result = psjax.minimize(problem, np.ones(4), solver=solver, callback=press)
+    assert (result.status, result.nit) == ("interrupted", 3)
+    x = result.x
+    assert_allclose(result.fun, np.cosh(x - TARGET).sum())
+    assert_allclose(result.constraint_violation, max(x @ x - 1, abs(x[0] * x[2] - 0.2)))
 
 
 @both
