@@ -92,16 +92,18 @@ def examine(instance: Any, tell: Any) -> None:
 
 
 def report(runs: dict[str, Any]) -> None:
+    posed = {name: run for name, run in runs.items() if run.keys() >= set(SOLVERS)}
+
     def having(solver: str, key: str) -> set[str]:
-        return {name for name, run in runs.items() if run.get(solver, {}).get(key)}
+        return {name for name, run in posed.items() if run[solver][key]}
 
     solved = {solver: having(solver, "solved") for solver in SOLVERS}
     rows = [[s, len(solved[s]), len(having(s, "claims") - solved[s])] for s in SOLVERS]
     missed = sorted(set.union(*solved.values()) - solved["psjax"])
-    unposed = sum("psjax" not in run for run in runs.values())
     summary = (
-        f"There are {len(runs)} problems. {unposed} could not be built and compiled in time, and "
-        f"count as failures for all. Ipopt solves these, and psjax does not: {', '.join(missed)}."
+        f"There are {len(runs)} problems. {len(runs) - len(posed)} could not be built and "
+        "compiled in time for all three solvers, and count as failures for all. "
+        f"Ipopt solves these, and psjax does not: {', '.join(missed)}."
     )
     header = ["solver", "passes the check", "claims success, but fails it"]
     publish("cutest-constrained", table(header, rows), summary, machine("sif2jax", "casadi"))

@@ -23,6 +23,8 @@ _POWER_THETA, _POWER_PHI = 1.1, 2.3
 _SAFETY = 0.05
 # θ may grow to the first multiple of its size at the start, and is small under the second.
 _LARGEST, _SMALL = 1e4, 1e-4
+# A step that takes θ above 1 and above this multiple of itself must lower the Lagrangian too.
+_LEAP = 10.0
 # Second-order corrections go on while each leaves at most this share of θ.
 _MOST_CORRECTIONS, _CORRECTED = 4, 0.99
 _MOST_TRIALS = 40
@@ -60,6 +62,7 @@ class Goal(NamedTuple):
         slope: Of the function that is to fall, along the step.
         noise: The rounding error of that function.
         weights: While feasibility is being restored, ½Σ weights·residuals² takes the place of f.
+        multipliers: Those of the whole step.
         is_waived: Whether any point at which the functions are finite will do.
     """
 
@@ -71,6 +74,7 @@ class Goal(NamedTuple):
     noise: Scalar
     restores: Bool[Array, ""]
     weights: RowVector
+    multipliers: RowVector
     is_waived: Bool[Array, ""] = flow.FALSE
 
     def is_by_armijo(self, length: Scalar) -> Bool[Array, ""]:
@@ -92,7 +96,9 @@ class Goal(NamedTuple):
             self.is_by_armijo(length), change <= _ARMIJO * length * self.slope, improves
         )
         is_new = self.restores | self.filter.accepts(trial, self.mu, self.noise)
-        return trial.is_finite & ((falls & is_new) | self.is_waived)
+        leaps = ~self.restores & (trial.infeasibility > xp.maximum(_LEAP * theta, 1))
+        is_dear = change + xp.vdot(self.multipliers, trial.residuals - old.residuals) > 0
+        return trial.is_finite & ((falls & is_new & ~(leaps & is_dear)) | self.is_waived)
 
     @property
     def least_length(self) -> Scalar:

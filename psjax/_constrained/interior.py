@@ -24,7 +24,6 @@ from .barrier import Primal, Sides, both_ways, longest_share
 from .control import Interior, equations_at, slope_of_lagrangian
 from .filter import Goal, Search
 from .newton import Equations, Step, change_of_duals
-from .optimality import Duals
 from .phases import is_swamped, revised, unless_at_saddle
 from .schedule import Schedule
 from .start import first_point, with_estimated_multipliers
@@ -55,26 +54,19 @@ class InteriorPoint(Method):
         return "An interior-point method, with the multifrontal factorization."
 
     def init(self, setting: Setting, start: Start) -> State:
-        objective, (models, *_) = setting.objective, setting.algorithm
+        objective = setting.objective
         primal, duals, control = first_point(setting, start)
-        counts = tally(Counts(evaluations=1, gradients=1 + models.extra_gradients))
-
-        def matrices_for(duals: Duals) -> tuple[Matrices, ...]:
-            lagrangian = objective.lagrangian(duals.multipliers)
-            point = objective.lagrangian_point(primal.point, duals.at, duals.multipliers)
-            scales = [None] * len(lagrangian.groups)
-            if any(models.remember):
-                scales = units.secant_diagonals(lagrangian, point)
-            return start.with_matrices(models, models.init(lagrangian, point, scales))
-
         is_valid = is_valid_start(objective, primal.point) & primal.at.is_finite
         status, horizon = xp.where(is_valid, RUNNING, INVALID_START), horizon_of(primal.point)
         row = _row(xp.int32(0), 0 * primal.barrier, flow.TRUE)
-        matrices = matrices_for(duals)
-        state = State(primal.point, matrices, control, (), counts, status, row, horizon, duals)
+        counts = tally(Counts(evaluations=1, gradients=1))
+        state = State(primal.point, (), control, (), counts, status, row, horizon, duals)
+        state = _with_fresh_matrices(setting, state)
         if start.multipliers is None:
-            state = with_estimated_multipliers(setting, state)
-            state = state._replace(matrices=matrices_for(state.duals))
+            state = _with_fresh_matrices(setting, with_estimated_multipliers(setting, state))
+        state = state._replace(
+            matrices=start.with_matrices(setting.algorithm.models, state.matrices)
+        )
         errors = optimality.measure(objective, primal.point.x, state.duals)
         return optimality.with_row(state, row, errors)
 
@@ -92,7 +84,10 @@ class InteriorPoint(Method):
             search.found, lambda s: _move(setting, s, goal, newton, search), state
         )
         after, is_infeasible = revised(setting, moved, here, search)
-        state = _with_matrices(setting, after, state)
+        state = _with_updated_matrices(setting, after, state)
+        if any(setting.algorithm.models.remember):  # What they have learnt is of the other phase.
+            has_switched = state.control.restoration.is_on != control.restoration.is_on
+            state = flow.update_if(has_switched, lambda s: _with_fresh_matrices(setting, s), state)
 
         updating = search.found * setting.algorithm.models.extra_gradients
         evaluations = Counts(
@@ -174,7 +169,17 @@ def _goal(state: State, here: Primal, step: Step) -> Goal:
     size = blocks.add_up(abs(values).sum() for values in state.point.values)
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
     noise = _ROUNDINGS * np.finfo(mu.dtype).eps * (size + mu * abs(here.barrier))
-    return Goal(here, control.filter, mu, duals.scales.f, slope, noise, restores, weights)
+    return Goal(
+        here,
+        control.filter,
+        mu,
+        duals.scales.f,
+        slope,
+        noise,
+        restores,
+        weights,
+        duals.multipliers + step.multipliers,
+    )
 
 
 def _kept(control: Interior) -> Scalar:
@@ -229,7 +234,21 @@ def _move(setting: Setting, state: State, goal: Goal, newton: _Newton, search: S
     return state._replace(point=new.point, control=control, duals=duals)
 
 
-def _with_matrices(setting: Setting, state: State, old: State) -> State:
+def _with_fresh_matrices(setting: Setting, state: State) -> State:
+    """An update starts from differences of gradients. Its usual start is far too stiff for smooth
+    steps, and the rows force a long step at once, which no radius holds back."""
+    objective, duals = setting.objective, state.duals
+    lagrangian = objective.lagrangian(duals.multipliers)
+    point = objective.lagrangian_point(state.point, duals.at, duals.multipliers)
+    models = setting.algorithm.models.by_differences(lagrangian)
+    scales = [None] * len(lagrangian.groups)
+    if any(models.remember):
+        scales = units.secant_diagonals(lagrangian, point)
+    counts = tally(state.counts, Counts(gradients=models.extra_gradients))
+    return state._replace(matrices=models.init(lagrangian, point, scales), counts=counts)
+
+
+def _with_updated_matrices(setting: Setting, state: State, old: State) -> State:
     """An update compares the Lagrangian's gradients at both points, with the new multipliers.
 
     What it has learnt of a constraint first follows the change of those.

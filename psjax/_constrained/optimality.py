@@ -27,8 +27,8 @@ _FEASIBLE = 1e-6
 # A sum is trusted to this many rounding errors of its terms.
 _ROUNDINGS = 100
 # A run whose error is under ε^¼ is judged after the first number of iterations that did not halve
-# it, and is given up after the second.
-_PATIENCE, _MOST_IDLE = 3, 50
+# it. It is given up after the second, or the third if its Hessians are not exact.
+_PATIENCE, _MOST_IDLE, _MOST_IDLE_INEXACT = 3, 50, 500
 
 
 class Duals(NamedTuple):
@@ -129,7 +129,8 @@ def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) 
     within_gtol = (now.projected_gradient <= gtol) & (now.violation <= allowed_violation(setting))
     within_ftol = (ftol > 0) & (now.gap <= ftol * abs(fun))
     diverged = has_diverged(state.point, state.horizon)
-    is_over = is_stuck | (idle >= _MOST_IDLE)
+    most_idle = _MOST_IDLE if setting.algorithm.models.exact else _MOST_IDLE_INEXACT
+    is_over = is_stuck | (idle >= most_idle)
 
     def in_doubt(_: Array) -> Array:
         feasible = is_feasible(setting, x, duals)

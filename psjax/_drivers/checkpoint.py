@@ -47,7 +47,8 @@ _NAMES = {
     r"duals\.at\.values": "values.constraints",
     r"duals\.(multipliers|gradient|scales\..*|least|idle)": r"\1",
     r"control\.(estimates|penalties|tolerance|change|rises|anchor|leash)": r"augmented.\1",
-    r"control\.(slacks|gaps|z|least_shift|failures|short_steps|nudges|is_at_saddle)": r"interior.\1",
+    r"control\.(slacks|gaps|z|least_shift)": r"interior.\1",
+    r"control\.(failures|short_steps|nudges|is_at_saddle)": r"interior.\1",
     r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(

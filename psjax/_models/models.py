@@ -167,6 +167,17 @@ class HessianModels:
             pack(tuple(models)), scaled, exact, linearized, switching, remember, extra, extended
         )
 
+    def by_differences(self, objective: Objective) -> "HessianModels":
+        """With finite differences in place of each update that has no start of its own."""
+
+        def replaced(model: HessianModel, group: Group) -> HessianModel:
+            is_plain = isinstance(model, SecantUpdate) and type(model).init is HessianModel.init
+            is_plain &= not isinstance(group.functions, Composition)
+            return FiniteDifference() if is_plain else model
+
+        models = list(map(replaced, self.packed.unpack(), objective.groups))
+        return HessianModels.of(models, objective, self.scaled)
+
     def init(
         self, objective: Objective, point: Point, scales: Sequence[Vectors | None]
     ) -> tuple[Matrices, ...]:

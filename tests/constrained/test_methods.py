@@ -232,3 +232,25 @@ def test_the_zeros_that_are_left_out_are_zeros(seed):
     places, found = kkt.pattern_of(p).sparsity.coordinates(), np.zeros((14, 14))
     np.add.at(found, (np.maximum(*places), np.minimum(*places)), np.asarray(entries))
     assert_allclose(found, np.tril(expected), atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [101, 501, 20_001])
+def test_a_huge_shift_does_not_lead_the_chain_off_its_length(n):
+    """Its energy has no lower bound there. The value is that of the catenary."""
+    case = psjax.problems.load("chain", n)
+    result = psjax.minimize(case.problem, case.x0, max_iterations=30)
+    assert result.success and result.fun == pytest.approx(5.06848, abs=1e-4)
+
+
+@pytest.mark.parametrize("hessian", ["exact", "sr1"])
+def test_a_rope_encloses_most_as_an_arc(hessian):
+    """One row balances all the elements, so its multiplier is thousands of times their forces."""
+    t, pairs = np.linspace(0, 1, 5001), np.c_[:5000, 1:5001]
+    area = ElementGroup(lambda y: -y.mean() / 5000, pairs)
+    rope = ConstraintGroup(
+        lambda y: jnp.hypot(1 / 5000, y[1] - y[0]), pairs, rows=[0] * 5000, lower=1.3, upper=1.3
+    )
+    problem = Problem([area], 5001, fixed=t % 1 == 0, constraints=[rope])
+    result = psjax.minimize(problem, t * (1 - t), hessian=hessian, max_iterations=60)
+    radius = scipy.optimize.brentq(lambda r: 2 * r * np.sin(0.65 / r) - 1, 0.4, 1)
+    assert result.success and result.multipliers[0] == pytest.approx(radius, rel=1e-5)
