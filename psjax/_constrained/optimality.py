@@ -85,6 +85,7 @@ class Forces(NamedTuple):
 
 class Errors(NamedTuple):
     violation: Scalar  # the largest, in the user's units
+    relative_violation: Scalar  # in the units of `scaling`
     projected_gradient: Scalar
     unit_free: Scalar  # the larger of both kinds, in the units of `scaling`
     gap: Scalar  # about what is left to gain
@@ -93,10 +94,12 @@ class Errors(NamedTuple):
 def measure(objective: Objective, x: Vector, duals: Duals) -> Errors:
     forces, scales = Forces.of(objective, x, duals), duals.scales
     violations, work = abs(objective.required_constraints.violations(duals.at.values)), forces.work
+    relative = (violations / scales.rows).max()
     return Errors(
         violation=violations.max(),
+        relative_violation=relative,
         projected_gradient=flow.norm(xp.minimum(forces.size, forces.room)),
-        unit_free=xp.maximum(work.max() / scales.f, (violations / scales.rows).max()),
+        unit_free=xp.maximum(work.max() / scales.f, relative),
         gap=work.sum() + xp.vdot(abs(duals.multipliers), violations),
     )
 
@@ -135,8 +138,12 @@ def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) 
     def in_doubt(_: Array) -> Array:
         feasible = is_feasible(setting, x, duals)
         balanced = feasible & _balance_to_rounding(setting.objective, state)
-        passable = balanced & (unit_free | (x.dtype.itemsize < 8))
-        passable |= (within_gtol & (now.unit_free <= _PASSABLE)) | (feasible & within_ftol)
+        # Where x has run far beyond its units, rounding would excuse any violation.
+        is_small = now.relative_violation <= _passable(x)
+        passable = balanced & is_small & (unit_free | (x.dtype.itemsize < 8))
+        passable |= (within_gtol & (now.unit_free <= _PASSABLE)) | (
+            feasible & is_small & within_ftol
+        )
         failure = xp.where(balanced, ROUNDING, STALLED)
         failure = xp.where(diverged & feasible, UNBOUNDED, failure)
         is_hopeless = is_over | diverged | (balanced & (idle >= 3 * _PATIENCE))
@@ -174,4 +181,12 @@ def _balance_to_rounding(objective: Objective, state: State) -> Bool[Array, ""]:
         return ((trifle + noise) * u.magnitudes(units)).max(initial=0)
 
     allowed = xp.stack(list(map(largest, objective.incidences, point.gradients, matrices))).max()
-    return Forces.of(objective, point.x, duals).work.max() <= allowed
+    left = Forces.of(objective, point.x, duals)
+    # A small product is not enough: either the force or the distance to its bound must be small.
+    is_clear = left.room <= _passable(point.x) * left.units
+    is_clear |= left.size * left.units <= allowed * _PASSABLE / TOLERANCE
+    return (is_clear & (left.work <= allowed)).all()
+
+
+def _passable(like: Array) -> float:
+    return max(_PASSABLE, float(np.finfo(like.dtype).eps) ** 0.5)

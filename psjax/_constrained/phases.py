@@ -37,6 +37,7 @@ _NEARLY_FEASIBLE = 1e-4
 # the first share, or the bounds to under the second. Under the third, the bounds cramp it.
 _MOST_SHORT_STEPS, _SHORT, _BLOCKED, _CRAMPED = 12, 0.2, 0.01, 0.1
 # It is also begun if a δ above the first value would make the multipliers soar by the factor.
+# At a nearly feasible point, they are estimated anew if such a δ has to rise further.
 _LARGE_SHIFT, _SOARING = 100.0, 30.0
 # A restoration that can go no further shows infeasibility if its error is within this share.
 _ROUGHLY_STATIONARY = 1e-3
@@ -66,6 +67,9 @@ def revised(setting: Setting, state: State, old: Primal, search: Search) -> tupl
     errors = schedule.Errors.of(
         state.control.box, state.control.z, here, slope, state.duals, restores
     )
+    tried, needed = state.control.least_shift, state.control.corrections.shift
+    runs_away = ~restores & (tried > _LARGE_SHIFT) & (needed > tried)
+    runs_away &= here.infeasibility <= _NEARLY_FEASIBLE
     control, (unit, _, rows) = _adapted(state.control, errors, search), state.duals.scales
 
     share = xp.where(control.is_stuck, _ROUGHLY_STATIONARY, optimality.TOLERANCE)
@@ -96,7 +100,8 @@ def revised(setting: Setting, state: State, old: Primal, search: Search) -> tupl
     )
     state = state._replace(control=control)
     state = flow.update_if(begins | ends, lambda s: _other_phase(setting, s, here), state)
-    state = flow.update_if(ends, lambda s: with_estimated_multipliers(setting, s), state)
+    is_stale = ends | (runs_away & ~begins)
+    state = flow.update_if(is_stale, lambda s: with_estimated_multipliers(setting, s), state)
     return state, is_stationary & ~ends
 
 

@@ -254,3 +254,14 @@ def test_a_rope_encloses_most_as_an_arc(hessian):
     result = psjax.minimize(problem, t * (1 - t), hessian=hessian, max_iterations=60)
     radius = scipy.optimize.brentq(lambda r: 2 * r * np.sin(0.65 / r) - 1, 0.4, 1)
     assert result.success and result.multipliers[0] == pytest.approx(radius, rel=1e-5)
+
+
+def test_rows_whose_gradients_become_dependent_at_the_solution():
+    """Boggs and Tolle's eighth problem. The shift and the multipliers could feed each other."""
+    rows = ConstraintGroup(
+        lambda x: jnp.stack([x[0] - x[3] ** 2 + x[1] ** 2, x[0] ** 2 + x[1] ** 2 - x[4] ** 2]) - 1,
+        [range(5)],
+    )
+    problem = Problem([ElementGroup(lambda x: x @ x, [range(3)])], 5, constraints=[rows])
+    result = psjax.minimize(problem, [1, 1, 1, 0, 0])
+    assert result.success and result.fun == pytest.approx(1)
