@@ -1,17 +1,24 @@
 """The symbolic phase: all that follows from the pattern."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._system.memory import require_memory
+from .._system.memory import TooLarge, fits, require_memory, total_memory
 from . import fronts, storage
 from .entries import Entries
 from .graph import graph_of
 from .ordering import choose_order, dissection_may_pay
 from .schedule import plan
 from .tree import tree_of
+
+# Delayed pivots get this many times the predicted space, and that many times more if it runs out.
+_SLACK = 4.0
+# Near the limit, so many smaller multiples are considered, down to one that is barely more than 1.
+_TRIED_SLACKS, _LEAST_SLACK = 16, 1.001
+_ALTERNATIVE = 'An iterative method needs far less: in psjax.minimize, use solver="pcg".'
 
 
 class Symbolic:
@@ -43,7 +50,7 @@ class Symbolic:
         maps = 8 * (len(entries[0]) + int(self.fronts.borders.sum()))
         self.memory = storage.bytes_needed(self.schedule) + maps
         # Fresh memory is slow to touch, so the latest arrays that fell out of use are kept.
-        self.spare: dict[tuple[str, int], Any] = {}
+        self.spare: dict[tuple[str, float], Any] = {}
 
     def improved(self) -> "Symbolic":
         """After a first look with minimum degree alone, the analysis with the best ordering."""
@@ -51,15 +58,36 @@ class Symbolic:
             return self
         return Symbolic(self.given, self.keep, self.border, "auto", self._memory_limit)
 
-    def require_memory(self, slack: int = 1, what: str = "the factorization") -> None:
-        alternative = 'An iterative method needs far less: in psjax.minimize, use solver="pcg".'
-        more = storage.bytes_needed(self.schedule, slack) - storage.bytes_needed(self.schedule)
-        require_memory(self.memory + more, what, alternative, self._memory_limit)
+    def require_memory(self) -> None:
+        require_memory(self.memory, "the factorization", _ALTERNATIVE, self._memory_limit)
         if (largest := self.fronts.sizes.max(initial=0)) > fronts.LARGEST_FRONT:
             raise ValueError(
-                f"{what} has a front of {largest:,} rows, and the limit is "
-                f"{fronts.LARGEST_FRONT:,}. {alternative}"
+                f"the factorization has a front of {largest:,} rows, and the limit is "
+                f"{fronts.LARGEST_FRONT:,}. {_ALTERNATIVE}"
             )
+
+    def slacks(self) -> Iterator[float]:
+        """Growing multiples of the predicted space, for delayed pivots to be tried in.
+
+        The last is the largest that the memory allows. To ask for another raises an error.
+        """
+
+        def memory(slack: float) -> int:
+            more = storage.bytes_needed(self.schedule, slack) - storage.bytes_needed(self.schedule)
+            return self.memory + more
+
+        slack = _SLACK
+        while fits(memory(slack), self._memory_limit):
+            yield slack
+            slack *= _SLACK
+        lesser = np.geomspace(slack, max(slack / _SLACK, _LEAST_SLACK), _TRIED_SLACKS).tolist()
+        yield next((each for each in lesser if fits(memory(each), self._memory_limit)), lesser[-1])
+        limit = total_memory() if self._memory_limit is None else self._memory_limit
+        raise TooLarge(
+            f"with its delayed pivots the factorization does not fit in the limit of "
+            f"{limit / 1e9:.3g} GB, though {self.memory / 1e9:.3g} GB were predicted. "
+            f"{_ALTERNATIVE}"
+        )
 
     @functools.cached_property
     def maps(self) -> tuple[fronts.Fronts, fronts.Borders, fronts.Assembly]:

@@ -73,6 +73,10 @@ class Bordered:
     def counts(self) -> tuple[int, int]:
         return self._whole.counts
 
+    @property
+    def work(self) -> tuple[float, float]:
+        return self._whole.work
+
     def slogdet(self) -> tuple[float, float]:
         sign, logarithm = self._whole.slogdet()
         return sign * (-1.0) ** self._p, logarithm

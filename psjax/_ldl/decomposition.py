@@ -38,7 +38,9 @@ class Numbers(NamedTuple):
 class Decomposition:
     """W A W = P L D Lᵀ Pᵀ. It owns its storage, and gives it back to the analysis when it goes."""
 
-    def __init__(self, symbolic: Symbolic, numbers: Numbers, storage: Storage, slack: int) -> None:
+    def __init__(
+        self, symbolic: Symbolic, numbers: Numbers, storage: Storage, slack: float
+    ) -> None:
         self.symbolic, self.numbers, self.storage, self._slack = symbolic, numbers, storage, slack
 
     def __del__(self) -> None:
@@ -52,6 +54,13 @@ class Decomposition:
     @property
     def fill_ratio(self) -> float:
         return self.counts[0] / max(self.counts[1], 1)
+
+    @property
+    def work(self) -> tuple[float, float]:
+        """The entries that it stores and the operations that it took, with any delayed pivots."""
+        heights, pivots = (self.storage.records[k].astype(float) for k in ("height", "pivots"))
+        entries = pivots * (2 * heights - pivots + 1) / 2
+        return float(entries.sum()), float((heights**3 - (heights - pivots) ** 3).sum() / 3)
 
     def slogdet(self) -> tuple[float, float]:
         if self.inertia.zero:

@@ -1,8 +1,10 @@
 """What users get from the factorization: `ldl`, `ldl_analysis` and their results."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from .analysis import Symbolic, analyse
@@ -27,7 +29,8 @@ def ldl(
         free: A Boolean mask. Only these rows and columns are factored.
         ordering: `"auto"`, `"amd"`, `"metis"`, `"levels"`, or the variables in the order to
             eliminate them.
-        memory_limit: Bytes. A larger factor is refused; by default, one larger than the memory.
+        memory_limit: The most bytes that the factorization may take, by default the machine's
+            memory. It is checked before the work begins, and again if delayed pivots need more.
     """
     reader = Reader(matrix)
     analysis = Analysis(_analyse(reader, ordering, memory_limit))
@@ -73,7 +76,10 @@ class Analysis:
 
 
 class Factor:
-    """W A W = P L D Lᵀ Pᵀ on the free variables, with a scaling W and 1×1 and 2×2 blocks in D.
+    """The factorization of a sparse symmetric matrix A, as `ldl` returns it.
+
+    On the free variables W A W = P L D Lᵀ Pᵀ, where W is a diagonal scaling, P is a permutation,
+    L is lower triangular, and D is block diagonal with 1×1 and 2×2 blocks.
 
     Attributes:
         analysis: The ordering and the predictions that it was made with.
@@ -103,12 +109,9 @@ class Factor:
     @property
     def nnz(self) -> int:
         """Entries of L with its diagonal, with the fill of delayed pivots but without padding."""
-        records, fronts = self._ldl.storage.records, self._ldl.symbolic.fronts
-        stored, planned = (
-            int((p * (2 * m - p + 1) // 2).sum())
-            for m, p in [(records["height"], records["pivots"]), (fronts.sizes, fronts.pivots)]
-        )
-        return self._ldl.counts[0] + max(stored - planned, 0)
+        fronts = self._ldl.symbolic.fronts
+        planned = int((fronts.pivots * (2 * fronts.sizes - fronts.pivots + 1) // 2).sum())
+        return self._ldl.counts[0] + max(int(self._ldl.work[0]) - planned, 0)
 
     @property
     def fill_ratio(self) -> float:
@@ -122,17 +125,26 @@ class Factor:
     def solve(self, b: Any, *, refine: bool = True) -> np.ndarray:
         """A⁻¹b for a vector or for columns, zero on the variables that are not free.
 
-        If A is singular and b is in its range, this is one of the solutions.
+        If A is singular and b is in its range, this is one of the solutions. If b is not, there is
+        no solution, and a `scipy.linalg.LinAlgWarning` says so.
         """
         b = self._checked(b)
-        x = self._ldl.solve(b)
+        x, columns = self._ldl.solve(b), np.atleast_2d(b.T)
+        if self.inertia.zero and any(self._ldl.null_descent(c) is not None for c in columns):
+            warnings.warn(
+                f"the matrix is singular, with {self.inertia.zero} zero eigenvalues, and the "
+                "right-hand side is not in its range, so the x that is returned does not solve "
+                "the system. Remove the part of b along null_space(), or factor with a shift.",
+                scipy.linalg.LinAlgWarning,
+                stacklevel=2,
+            )
         if refine:
-            for column, target in zip(np.atleast_2d(x.T), np.atleast_2d(b.T), strict=True):
+            for column, target in zip(np.atleast_2d(x.T), columns, strict=True):
                 column[:] = self._ldl.refined(np.ascontiguousarray(column), target)
         return x
 
     def negative_curvature(self, k: Any = 0) -> np.ndarray:
-        """A direction s with sᵀAs < 0, from the k-th most negative eigenvalue of D (5.8).
+        """A direction s with sᵀAs < 0, from the k-th most negative eigenvalue of D.
 
         For a sequence k it is the sum of those directions, whose curvatures add up.
         """

@@ -37,21 +37,22 @@ class Reader:
             ):
                 return values
             matrix = matrix.to_scipy()
-        if self._is_stored_alike(matrix):
-            return self._read(matrix, matrix.dtype)
+        if self._has_our_rows(matrix) and self._stored is not None:
+            is_alike = np.array_equal(matrix.indices, self._stored[1])
+            ordered = matrix if is_alike else matrix.sorted_indices()  # Products are not sorted.
+            if is_alike or np.array_equal(ordered.indices, self._stored[1]):
+                return self._read(ordered, matrix.dtype)
         return self._fit(Reader(matrix))
 
-    def _is_stored_alike(self, matrix: Any) -> bool:
-        compressed = (
-            scipy.sparse.issparse(matrix)
-            and matrix.format in ("csr", "csc")
-            and matrix.dtype.kind == "f"
-        )
-        if not compressed or self._stored is None or matrix.shape != (self.n, self.n):
+    def _has_our_rows(self, matrix: Any) -> bool:
+        """Whether it is compressed, with as many entries in each row as the first matrix."""
+        if not scipy.sparse.issparse(matrix) or matrix.format not in ("csr", "csc"):
             return False
-        return all(map(np.array_equal, self._stored, (matrix.indptr, matrix.indices))) and len(
-            matrix.data
-        ) == len(matrix.indices)
+        if self._stored is None or matrix.shape != (self.n, self.n) or matrix.dtype.kind != "f":
+            return False
+        starts, columns = self._stored
+        is_whole = len(matrix.data) == len(matrix.indices) == len(columns)
+        return is_whole and np.array_equal(matrix.indptr, starts)
 
     def _read(self, csr: Any, dtype: np.dtype) -> np.ndarray:
         data = np.require(csr.data, float, ["C", "W"])

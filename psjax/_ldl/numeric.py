@@ -1,5 +1,8 @@
 """The numeric phase: Cholesky's method where it is safe, and otherwise scaling and pivoting."""
 
+import itertools
+from collections.abc import Iterable
+
 import numpy as np
 
 from .._system.compilation import read_only
@@ -19,8 +22,8 @@ _SADDLE_ROUNDINGS = 100
 # more care: by pivoting after Cholesky, and with the strict threshold after the usual one of MA57.
 _DOUBTFUL_PIVOT = 1e-7
 _THRESHOLD, _STRICT_THRESHOLD = 0.01, 0.45
-# Delayed pivots get this many times the predicted space, and that many times more if it runs out.
-_SLACK = 4
+# A matrix of constraints is given up after this many attempts with ever more space.
+_SADDLE_ATTEMPTS = 2
 
 
 def decompose(
@@ -76,10 +79,8 @@ def decompose_saddle(
     weights = equilibrate(symbolic.given, numbers.values, numbers.shift, numbers.free, diagonal)
     numbers = numbers._replace(weights=weights)
     rules = PivotRules(threshold, float(np.finfo(float).eps * _SADDLE_ROUNDINGS))
-    if (factor := _traverse(symbolic, numbers, _SLACK, rules)) is None:
-        symbolic.require_memory(_SLACK, "the factorization, with its delayed pivots,")
-        factor = _traverse(symbolic, numbers, _SLACK**2, rules)
-    return factor
+    slacks = itertools.islice(symbolic.slacks(), _SADDLE_ATTEMPTS)
+    return _first_that_fits(symbolic, numbers, slacks, rules)
 
 
 def _diagonal(symbolic: Symbolic, numbers: Numbers) -> np.ndarray:
@@ -96,15 +97,26 @@ def _unscaled(
 
 def _with_pivoting(symbolic: Symbolic, numbers: Numbers, threshold: float) -> Decomposition:
     negligible = float(np.finfo(float).eps * (_ZERO_ROUNDINGS + len(numbers.free)))
-    rules, slack = PivotRules(threshold, negligible), _SLACK
-    while (factor := _traverse(symbolic, numbers, slack, rules)) is None:
-        symbolic.require_memory(slack, "the factorization, with its delayed pivots,")
-        slack *= _SLACK
+    factor = _first_that_fits(
+        symbolic, numbers, symbolic.slacks(), PivotRules(threshold, negligible)
+    )
+    assert factor is not None
     return factor
 
 
+def _first_that_fits(
+    symbolic: Symbolic, numbers: Numbers, slacks: Iterable[float], rules: PivotRules
+) -> Decomposition | None:
+    for slack in slacks:
+        if factor := _traverse(symbolic, numbers, slack, rules):
+            return factor
+        for name in ("storage", "work"):  # The next attempt needs the memory.
+            symbolic.spare.pop((name, slack), None)
+    return None
+
+
 def _traverse(
-    symbolic: Symbolic, numbers: Numbers, slack: int, rules: PivotRules | None
+    symbolic: Symbolic, numbers: Numbers, slack: float, rules: PivotRules | None
 ) -> Decomposition | None:
     maps, schedule, order = symbolic.maps, symbolic.schedule, symbolic.permutation
     kept, buffers = (symbolic.spare.pop((name, slack), None) for name in ("storage", "work"))

@@ -53,7 +53,7 @@ class Schedule(NamedTuple):
             if failures := [outcome for outcome in outcomes if outcome != succeeded]:
                 return failures[0]
             with (
-                _blas_threads(1)
+                _one_blas_thread()
                 if _SMALL_FRONT < self.top.largest < _LEAST_THREADED_FRONT
                 else contextlib.nullcontext()
             ):
@@ -62,8 +62,13 @@ class Schedule(NamedTuple):
     def side_by_side(self, work: Callable[[int], T]) -> list[T]:
         if not self.subtrees:
             return []
-        with _blas_threads(1), ThreadPoolExecutor(len(self.subtrees) - 1 or 1) as pool:
-            others = [pool.submit(work, i) for i in range(1, len(self.subtrees))]
+
+        def limited(task: int) -> T:
+            with _blas().limit(limits=1):  # Some libraries keep a limit for each thread.
+                return work(task)
+
+        with _one_blas_thread(), ThreadPoolExecutor(len(self.subtrees) - 1 or 1) as pool:
+            others = [pool.submit(limited, i) for i in range(1, len(self.subtrees))]
             return [work(0), *(other.result() for other in others)]
 
     def reserved(self) -> contextlib.AbstractContextManager:
@@ -84,8 +89,11 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 
 
 @contextlib.contextmanager
-def _blas_threads(count: int) -> Iterator[None]:
-    with _blas().limit(limits=count):
+def _one_blas_thread() -> Iterator[None]:
+    """OpenBLAS takes a limit only from the thread that controls it, so this one takes over."""
+    for library in _blas().select(internal_api="openblas").lib_controllers:
+        library.clear_controlling_thread(force=True)
+    with _blas().limit(limits=1):
         yield
 
 

@@ -45,25 +45,26 @@ class Buffers(NamedTuple):
     limits: np.ndarray
 
 
-def _needs(task: Task, slack: int) -> tuple[int, int, int, int]:
+def _needs(task: Task, slack: float) -> tuple[int, int, int, int]:
     """Entries, rows, stack and front size, with `slack` times the predicted space.
 
     Pages that delayed pivots do not reach cost nothing.
     """
-    spare = 0 if slack == 1 else 16 * slack
-    entries, stack = (slack * count + spare**2 for count in (task.entries, task.stack))
-    return entries, slack * task.rows + spare, stack, int(slack**0.5 * task.largest) + spare
+    spare = 0 if slack == 1 else int(16 * slack)
+    entries, stack = (int(slack * count) + spare**2 for count in (task.entries, task.stack))
+    return entries, int(slack * task.rows) + spare, stack, int(slack**0.5 * task.largest) + spare
 
 
-def bytes_needed(schedule: Schedule, slack: int = 1) -> int:
+def bytes_needed(schedule: Schedule, slack: float = 1) -> int:
     needs = [_needs(task, slack) for task in schedule.tasks]
     fronts = sum(len(task.fronts) for task in schedule.tasks)
     return _RECORD.itemsize * fronts + sum(
-        8 * (entries + stack + size**2) + 4 * rows for entries, rows, stack, size in needs
+        8 * (entries + stack + (1 + (slack > 1)) * size**2) + 4 * rows
+        for entries, rows, stack, size in needs
     )
 
 
-def new_storage(schedule: Schedule, n: int, slack: int) -> Storage:
+def new_storage(schedule: Schedule, n: int, slack: float) -> Storage:
     entries, rows, _, _ = np.sum([_needs(task, slack) for task in schedule.tasks], axis=0)
     records = np.empty(sum(len(task.fronts) for task in schedule.tasks), _RECORD).view(np.recarray)
     return Storage(
@@ -71,7 +72,7 @@ def new_storage(schedule: Schedule, n: int, slack: int) -> Storage:
     )
 
 
-def new_buffers(schedule: Schedule, slack: int) -> list[Buffers]:
+def new_buffers(schedule: Schedule, slack: float) -> list[Buffers]:
     needs = [_needs(task, slack) for task in schedule.tasks]
     stack, starts, buffers = np.empty(sum(need[2] for need in needs)), np.zeros(3, np.int64), []
     for *counts, size in needs:

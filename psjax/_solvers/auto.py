@@ -16,7 +16,7 @@ from .._kernels.blocks import Vector
 from .._kernels.flow import xp
 from .._structure.objective import Objective
 from .._structure.partitioned import PartitionedHessian
-from .._system.memory import fits
+from .._system.memory import TooLarge, fits
 from . import cg, costs
 from .costs import Prices
 from .direct import Multifrontal, assembly_memory
@@ -65,7 +65,12 @@ class CostModel(NamedTuple):
 
 
 class Auto(Solver):
-    """The cheapest of CG with the diagonal, CG with multigrid, and the factorization."""
+    """The default solver, which chooses among three others as the run goes on.
+
+    It starts with diagonally preconditioned conjugate gradients, and moves to multigrid or to the
+    sparse factorization when counts of operations predict that to be cheaper.
+    `result.stats.solver` says what it chose.
+    """
 
     def init(self, hessian: PartitionedHessian) -> CostModel:
         zero, prices = xp.int32(0), Prices.unknown()
@@ -86,7 +91,16 @@ class Auto(Solver):
 
         iterative = krylov.direction
         iterative = iterative._replace(counts=tally(iterative.counts))
-        direction, place = flow.update_if(direct, factor, (iterative, model.cycle))
+        try:
+            direction, place = flow.update_if(direct, factor, (iterative, model.cycle))
+        except TooLarge:  # Delayed pivots have outgrown the memory. Only a direct run finds that.
+            unaffordable = model.prices._replace(factor=xp.float32(np.inf))
+            none = xp.int32(0)
+            return self.solve(
+                subproblem, model._replace(prices=unaffordable, wait=none, has_factor=flow.FALSE)
+            )
+        if flow.is_direct() and direct:
+            model = model._replace(prices=costs.with_delays(subproblem.context, model.prices))
 
         by_old_factor, lost = ~unsolved & model.reuses, unsolved & (model.wait == 0)
         # A factor with a border is not kept for CG.

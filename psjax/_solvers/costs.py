@@ -98,6 +98,15 @@ def analysed(context: Context, prices: Prices) -> Prices:
     return _with_factor(context.sizes, prices, entries, operations)._replace(is_guess=flow.FALSE)
 
 
+def with_delays(context: Context, prices: Prices) -> Prices:
+    """After a factorization in a direct run. No analysis can foresee its delayed pivots."""
+    factor = cast(Workspace, context.workspace).latest
+    if factor is None or factor.is_cholesky:
+        return prices
+    real = _with_factor(context.sizes, prices, *map(xp.float32, factor.work))
+    return prices._replace(factor=xp.maximum(prices.factor, real.factor))
+
+
 def _with_factor(sizes: Dimensions, prices: Prices, entries: Any, operations: Any) -> Prices:
     solve = _SOLVE_FIXED + _SOLVE_PER_VARIABLE * sizes.variables + _SOLVE_PER_ENTRY * entries
     unit = _cg_cost(sizes)

@@ -1,11 +1,20 @@
+import subprocess
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
+import threadpoolctl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import psjax
+from psjax._ldl import traversal
 
 seeds = st.integers(0, 10**6)
 orderings = st.sampled_from(["auto", "amd", "metis", "levels", "random"])
@@ -158,6 +167,67 @@ def test_grids_large_enough_for_threads_give_the_same_bits_each_time(sides, shif
     assert backward_error(matrix + shift * sp.eye_array(len(b)), x, b) < 1e-14
     assert_array_equal(factor.refactor(matrix).solve(b), x)
     assert_array_equal(psjax.ldl(matrix, shift=shift).solve(b), x)
+
+
+def test_threads_share_the_work_and_any_thread_may_ask_for_it(monkeypatch):
+    matrix, b, seen = grid(30, 30, 30), np.ones(30**3), []
+    factor_fronts = traversal.factor_fronts
+
+    def watched(*arguments):
+        blas = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        seen.append((threading.get_ident(), max(each["num_threads"] for each in blas)))
+        return factor_fronts(*arguments)
+
+    monkeypatch.setattr(traversal, "factor_fronts", watched)
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        here = psjax.ldl(matrix).solve(b, refine=False)
+        there = pool.submit(lambda: psjax.ldl(matrix).solve(b, refine=False)).result()
+    assert_array_equal(here, there)
+    for (one, blas_in_one), (other, blas_in_other) in (seen[:2], seen[3:5]):
+        assert one != other and blas_in_one == blas_in_other == 1
+
+
+def test_a_singular_system_without_a_solution_is_warned_of():
+    matrix = sp.csr_array(np.eye(50) - np.roll(np.eye(50), 1, 0))
+    matrix, b = matrix @ matrix.T, np.arange(50.0)
+    with pytest.warns(scipy.linalg.LinAlgWarning, match="not in its range"):
+        psjax.ldl(matrix).solve(np.c_[b - b.mean(), b])
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(matrix @ psjax.ldl(matrix).solve(b - b.mean()), b - b.mean(), atol=1e-9)
+
+
+def test_the_memory_limit_holds_when_pivots_are_delayed():
+    """Each zero pivot waits for the three dense rows, so the last front holds every variable."""
+    coupling = sp.csr_array(np.random.default_rng(0).normal(size=(3, 1500)))
+    matrix = sp.block_array([[None, coupling.T], [coupling, sp.eye_array(3)]])
+    limit = 3 * psjax.ldl_analysis(matrix).memory
+    assert limit < 8 * 1500**2 and psjax.ldl(matrix).inertia == (3, 3, 1497)
+    with pytest.raises(MemoryError, match="delayed pivots"):
+        psjax.ldl(matrix, memory_limit=limit)
+    easy = grid(40, 40)
+    assert (
+        psjax.ldl(easy, shift=-0.01, memory_limit=psjax.ldl_analysis(easy).memory).inertia.zero == 0
+    )
+
+
+def test_a_blas_with_64_bit_integers():
+    """NumPy's own OpenBLAS is one, in the wheels for most systems."""
+    libraries = threadpoolctl.threadpool_info()
+    if not (paths := [each["filepath"] for each in libraries if "openblas64_" in each["filepath"]]):
+        pytest.skip("there is no such library here")
+    code = """if True:
+        import ctypes, sys, numba.extending, numpy as np, scipy.sparse
+        blas = ctypes.CDLL(sys.argv[1])
+        numba.extending.get_cython_function_address = lambda module, name: ctypes.cast(
+            getattr(blas, f"scipy_{name}_64_"), ctypes.c_void_p).value
+        import psjax
+        a = np.random.default_rng(0).normal(size=(90, 90))
+        rows = [a @ a.T, None, a], [None, a @ a.T, a], [a.T, a.T, 9 * np.eye(90)]
+        a = scipy.sparse.block_array(rows)
+        x = psjax.ldl(a, shift=1).solve(np.ones((270, 2)), refine=False)
+        assert np.allclose(a @ x + x, 1)
+    """
+    assert subprocess.run([sys.executable, "-c", code, paths[0]]).returncode == 0
 
 
 def test_every_pivot_delayed_to_the_root_still_fits():

@@ -99,3 +99,13 @@ def test_bad_matrices(matrix, error, words):
 def test_bad_requests(call, words):
     with pytest.raises(ValueError, match=words):
         call(psjax.ldl(sp.csr_array(DENSE)))
+
+
+def test_unsorted_indices_are_not_taken_for_another_pattern(monkeypatch):
+    jacobian = sp.random_array((60, 40), density=0.1, rng=0, format="csr")
+    factor, product = psjax.ldl(jacobian.T @ jacobian, shift=1), 2 * (jacobian.T @ jacobian)
+    indices = product.indices.copy()
+    assert not product.has_sorted_indices
+    monkeypatch.delattr("psjax._ldl.matrices.Reader._fit")  # That is the slow way.
+    x = factor.refactor(product).solve(np.ones(40))
+    assert np.allclose(product @ x + x, 1) and (product.indices == indices).all()

@@ -135,3 +135,23 @@ def test_preconditioners_invert_their_part_or_are_at_least_definite(x64, precond
     modified = inverse(subproblem_of(seed, wavy, shift=-0.6)[0])
     assert_allclose(modified, modified.T, atol=1e-9 * abs(modified).max())
     assert np.linalg.eigvalsh(modified)[0] > 0
+
+
+def test_auto_learns_what_a_factorization_really_costs(monkeypatch):
+    """The report's method pivots on an indefinite model, which is when pivots can be delayed."""
+    case = psjax.problems.load("surface", 100)
+    monkeypatch.setattr("psjax._solvers.costs._CG_FIXED", 1e7)  # A factorization seems cheap.
+
+    def solve():
+        options = {"preset": "sbmin", "hessian": "sr1", "max_iterations": 60}
+        return psjax.minimize(case.problem, case.x0, **options)
+
+    usual = solve()
+    assert usual.stats.factorizations > 20
+    with monkeypatch.context() as patch:
+        patch.setattr("psjax._ldl.Decomposition.work", (1e9, 1e13))
+        assert 0 < solve().stats.factorizations < usual.stats.factorizations / 2
+    monkeypatch.setattr("psjax._ldl.numeric._traverse", lambda *_: None)  # Nothing fits.
+    without = solve()
+    assert without.stats.factorizations == 0 and "would not fit" in without.stats.solver
+    assert without.fun < case.problem.value(case.x0)
