@@ -18,7 +18,7 @@ _UNLIMITED_WIDTH = 10_000
 
 
 class Results:
-    """`Run`s in order. It prints as a table for each case, in colour with `rich.print`."""
+    """A sequence of `Run`s. It prints as a table for each case, in colour with `rich.print`."""
 
     def __init__(self, runs: Iterable[Run]) -> None:
         self._runs = tuple(runs)

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import datetime
 import os
-import re
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._api.problem import Problem, variables_of, with_flat_variables
-from . import _csv, _machine
+from .._system.files import exclusively
+from . import _csv, _machine, _settings
 from ._cases import Case, listed
 from ._contenders import Contender, Limits
 from ._progress import progress_bar
@@ -53,7 +53,7 @@ def run(
         (case, method)
         for case in cases
         for method in methods
-        if not record.has(case, method, _settings(method, limits, repeats))
+        if not record.has(case, method, _settings.spelled(method, limits, repeats))
     ]
     built = None
     with progress_bar(len(pending), progress) as show:
@@ -62,29 +62,35 @@ def run(
             if built is None or built.case is not case:
                 built = _Built(case)
             outcome = _attempt(built, method, limits, repeats)
-            record.add(_run_of(outcome, built, method, _settings(method, limits, repeats)))
+            record.add(_run_of(outcome, built, method, _settings.spelled(method, limits, repeats)))
     return Results(record.runs[_key(case), method.label] for case in cases for method in methods)
 
 
 class _Record:
-    """The runs so far by case and label, mirrored in a file if there is one."""
+    """The runs so far by case and label, mirrored in a file that other studies may write too."""
 
     def __init__(self, path: Path | None, resume: bool) -> None:
-        saved = _csv.read(path, to_rewrite=True) if path and resume and path.exists() else []
-        self._path, self.runs = path, {(run.case, run.method): run for run in saved}
-        self._save()  # A file that cannot be written should show before any time is spent.
+        self._path = path
+        self._own: dict[tuple[CaseKey, str], Run] = {}
+        self.runs: dict[tuple[CaseKey, str], Run] = {}
+        self._save(resume)  # A file that cannot be written should show before any time is spent.
 
     def has(self, case: Case, method: Contender, settings: str) -> bool:
         run = self.runs.get((_key(case), method.label))
         return run is not None and run.status != ERROR and run.settings == settings
 
     def add(self, run: Run) -> None:
-        self.runs[run.case, run.method] = run
-        self._save()
+        self._own[run.case, run.method] = self.runs[run.case, run.method] = run
+        self._save(keeps_saved=True)
 
-    def _save(self) -> None:
-        if self._path is not None:
-            _csv.write(self.runs.values(), self._path)
+    def _save(self, keeps_saved: bool) -> None:
+        if (path := self._path) is None:
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with exclusively(path):
+            saved = _csv.read(path, to_rewrite=True) if keeps_saved and path.exists() else []
+            self.runs |= {(run.case, run.method): run for run in saved} | self._own
+            _csv.write(self.runs.values(), path)
 
 
 class _Built:
@@ -123,11 +129,6 @@ def _check(cases: list[Any], methods: list[Any], limits: Any, repeats: Any) -> N
 
 def _key(case: Case) -> CaseKey:
     return CaseKey(str(case.name), case.n, case.start)
-
-
-def _settings(method: Contender, limits: Limits, repeats: int) -> str:
-    """One line that is the same in every process, so without objects' addresses."""
-    return " ".join(re.sub(r" at 0x\w+", "", f"{method!r}, {limits!r}, {repeats=}").split())
 
 
 def _attempt(built: _Built, method: Contender, limits: Limits, repeats: int) -> Outcome:

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -116,3 +117,53 @@ def test_headers_may_be_retyped_as_words(path):
     expected = list(study.Results.read(path))
     path.write_text(header.title().replace("_", " ") + "\n" + rest, encoding="utf-8")
     assert list(study.Results.read(path)) == expected
+
+
+def test_titles_and_a_repeated_header_are_passed_over_but_never_dropped(path):
+    header, row = path.read_text(encoding="utf-8").splitlines()
+    path.write_text("\n".join(["My runs; May", "", header, row, header, row]), encoding="utf-8")
+    assert list(study.Results.read(path)) == [RUN, RUN]
+    with pytest.raises(ValueError, match="would drop row 1"):
+        study.run([], [], path=path)
+
+
+def test_a_row_of_totals_is_named(path):
+    path.write_bytes(path.read_bytes() + b"Total,,,,,-91.125")
+    with pytest.raises(ValueError, match="row 3: it begins with 'Total' and is not a run"):
+        study.Results.read(path)
+
+
+def test_one_stray_byte_garbles_no_other_accent(path):
+    path.write_bytes(path.read_bytes().replace(b"bfgs/cg", b"bfgs\xb5"))
+    assert list(study.Results.read(path)) == [dataclasses.replace(RUN, method="bfgsµ")]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"), [("метод", "cp1251"), ("方法", "gbk"), ("テスト表示", "cp932")]
+)
+def test_another_alphabet_in_an_old_encoding_is_refused(path, text, encoding):
+    resave(path, encoding=encoding, problem="p", method=text)
+    with pytest.raises(ValueError, match="line 2: .*CSV UTF-8"):
+        study.Results.read(path)
+
+
+def test_two_studies_that_share_a_file_lose_no_run(path):
+    class Quick(study.Contender):
+        def solve(self, problem, x0, limits):
+            return study.Outcome(status="converged")
+
+    def run(label):
+        study.run(study.cases("diagonal", range(3, 13)), Quick(label), path=path)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(run, "ab"))
+    assert len(study.Results.read(path)) == 21
+
+
+def test_a_link_stays_and_its_target_keeps_its_mode(path):
+    link = path.with_name("link.csv")
+    link.symlink_to(path)
+    path.chmod(0o640)
+    study.Results([RUN, RUN]).write(link)
+    assert link.is_symlink() and len(study.Results.read(path)) == 2
+    assert path.stat().st_mode & 0o777 == 0o640

@@ -2,6 +2,10 @@
 
 import dataclasses
 import io
+import json
+import re
+import shutil
+import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
@@ -96,3 +100,47 @@ def test_the_page_is_self_contained_and_names_stay_plain(tmp_path):
     assert len(sources) == 2 + 3
     assert all(source.startswith("data:image/png;base64,") for source in sources)
     assert f"{AWKWARD}, n = 20" in texts
+
+
+def report_of_real_runs(path):
+    methods = [
+        study.Method("<b>limited", hessian=psjax.LBFGS(3), gtol=1e-3, callback=lambda _: False),
+        study.LBFGSB(maxcor=4),
+    ]
+    results = study.run(study.cases("diagonal", 5), methods, study.Limits(time_limit=9))
+    study.write_html(results, path)
+
+
+def test_the_settings_are_a_table(tmp_path):
+    report_of_real_runs(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    rows = re.findall("<tr>(.*)</tr>", page.partition('class="settings"')[2])
+    names, *cells = (re.findall("<t[hd]>(.*?)</t", row) for row in rows)
+    ours, theirs = (dict(zip(names, row, strict=True)) for row in cells)
+    assert ours.items() >= {"hessian": "LBFGS(memory=3)", "gtol": "0.001", "maxcor": "-"}.items()
+    assert theirs.items() >= {"run by": "LBFGSB", "maxcor": "4", "time limit": "9"}.items()
+    assert "Limits(" not in page
+
+
+BROWSER = next(
+    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+)
+
+
+@pytest.mark.skipif(BROWSER is None, reason="no Chromium is installed")
+def test_a_browser_shows_the_pictures_and_the_tables(tmp_path):
+    report_of_real_runs(page := tmp_path / "report.html")
+    probe = """<script>onload = () => { document.title = JSON.stringify({
+        pictures: [...document.images].map(picture => picture.naturalWidth > 0),
+        rows: [...document.querySelectorAll("table")].map(table => table.rows.length),
+        markup: document.querySelectorAll("b").length,
+        overflow: document.documentElement.scrollWidth > innerWidth,
+    }) }</script>"""
+    page.write_text(page.read_text(encoding="utf-8") + probe, encoding="utf-8")
+    flags = (
+        "--headless --no-sandbox --disable-background-networking --window-size=1400,900 --dump-dom"
+    )
+    command = [BROWSER, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    found = json.loads(re.search("<title>(.*)</title>", shown)[1])
+    assert found == {"pictures": [True], "rows": [3, 3], "markup": 0, "overflow": False}

@@ -1,0 +1,41 @@
+"""The `settings` of a run: one line of text, which tells whether a saved run can be reused."""
+
+import ast
+import re
+
+from ._contenders import Contender, Limits
+
+
+def spelled(method: Contender, limits: Limits, repeats: int) -> str:
+    """It is the same in every process, and so has no addresses of objects."""
+    return " ".join(re.sub(r" at 0x\w+", "", f"{method!r}, {limits!r}, {repeats=}").split())
+
+
+def parsed(settings: str) -> dict[str, str]:
+    """Each option by name, as plain text. A line of another form is kept whole."""
+    # A function is spelled <function name>, which is not Python. Quoted text stays as it is.
+    source = re.sub(
+        r"""('[^']*'|"[^"]*")|<(?:function )?((?:[^<>]|<\w+>)*)>""",
+        lambda found: found[1] or repr(found[2]),
+        settings,
+    )
+    try:
+        whole = ast.parse(f"run({source})", mode="eval").body
+    except (SyntaxError, ValueError):
+        whole = None
+    match whole:
+        case ast.Call(args=[ast.Call(func=ast.Name(id=kind)) as method, ast.Call() as limits]):
+            own = _options(method)
+            others = {name: text for name, text in _options(limits).items() if name not in own}
+            library = "psjax" if kind == "Method" else kind
+            return {"run by": library} | own | others | _options(whole)
+    return {"settings": settings} if settings else {}
+
+
+def _options(call: ast.Call) -> dict[str, str]:
+    def text(value: ast.expr) -> str:
+        if not isinstance(value, ast.Constant):
+            return ast.unparse(value)
+        return "none" if value.value is None else str(value.value)
+
+    return {str(option.arg): text(option.value) for option in call.keywords}
