@@ -1,4 +1,4 @@
-"""Minimize large partially separable functions, f(x) = Σ fᵢ(Uᵢx), under bounds.
+"""Minimize large partially separable functions, f(x) = Σ fᵢ(Uᵢx), under bounds and constraints.
 
 `__init__.pyi` lists the public names, for type checkers and for `__all__`. Each is imported on
 first use, so that `import psjax` is instant and `psjax.ldl` works without loading JAX.

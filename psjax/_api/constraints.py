@@ -28,6 +28,7 @@ from .groups import (
     output_shape,
     sharded_with,
     solver_group,
+    unsharded,
 )
 from .variables import MAX_VARIABLES, Shape, Variables, joined
 
@@ -38,7 +39,7 @@ _BYTES_PER_ROW = 400
 
 
 class ConstraintGroup(eqx.Module):
-    """m elements that share one function, and make the rows of lower ≤ c(x) ≤ upper.
+    """Constraints lower ≤ c(x) ≤ upper, made of m elements that share one function.
 
     Each element gives one row of c, or several if `fn` returns an array.
 
@@ -261,7 +262,8 @@ def sharded_constraint(constraint: ConstraintGroup, mesh: Mesh) -> ConstraintGro
 
 def data_of_constraint(constraint: ConstraintGroup) -> list[Any]:
     """The arrays by which a checkpoint knows it."""
-    data = [*constraint._places, *(a for group in constraint._groups for a in data_of(group))]
+    places = map(unsharded, constraint._groups, constraint._places)
+    data = [*places, *(a for group in constraint._groups for a in data_of(group))]
     return [*jax.tree.leaves((constraint.lower, constraint.upper, constraint._offsets)), *data]
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._detection import FoundGroup, FoundSums
 from .._drivers.sharding import shard_elements
 from .._kernels.pytrees import pack, replaced
-from .._kernels.tracing import holds_tracers
+from .._kernels.tracing import holds_tracers, to_host
 from .._structure.group import Functions, Group
 from .._structure.incidence import Incidence
 from .._structure.sums import Chain, Composition, Link
@@ -27,11 +27,11 @@ G = TypeVar("G", bound="ElementGroup")
 
 
 class ElementGroup(eqx.Module):
-    """m elements that share one function: the terms fn(U x[indices[i]]) of the objective.
+    """A group of m elements that share one function. Element i is fn(U x[indices[i]]).
 
     Args:
-        fn: A JAX function that returns a scalar. It is called as `fn(y)`, `fn(y, params)`,
-            `fn(y, args)` or `fn(y, params, args)`, after what is given.
+        fn: A JAX function that returns a scalar. It receives the element's variables y, and
+            then its row of `params` and the `args`, each only if it was given.
         indices: (m, k), the variables of each element, from 0. For variables of shape (N, d) they
             pick rows, and `y` has shape (k, d). For named variables `indices` and `y` are dicts.
             Under a name, the shape (m,) gives each element one row, (m, k) gives it k rows, and a
@@ -133,7 +133,7 @@ class ElementGroup(eqx.Module):
 
 
 class ResidualGroup(ElementGroup):
-    """m elements ½ρ(‖r‖²), where the function gives the residual r and ρ is the loss.
+    """A group of least-squares elements ½ρ(‖r‖²). `fn` gives the residual r, and ρ is the loss.
 
     Args:
         fn: A JAX function that returns a scalar or an array. It is called as in an `ElementGroup`.
@@ -275,8 +275,21 @@ def data_of(group: ElementGroup) -> list[np.ndarray]:
     """The arrays by which a checkpoint knows the group."""
     if isinstance(group, _DetectedSums):
         return [array for each in group.members for array in data_of(each)]
+    if group._live is not None:
+        u = group._incidence
+        nodes, params = unsharded(group, u.nodes, -1), unsharded(group, group.params)
+        transform = unsharded(group, u.transform, -1) if u.has_own_transforms else u.transform
+        group = replaced(group, _incidence=Incidence(nodes, transform, u.width), params=params)
     leaves = jax.tree.leaves((group.indices, group.transform, group.params, group.args))
     return [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
+
+
+def unsharded(group: ElementGroup, arrays: PyTree, axis: int = 0) -> PyTree:
+    """Arrays with an axis for the group's elements, as they were before any sharding."""
+    if group._live is None:
+        return arrays
+    live = np.flatnonzero(to_host(group._live))
+    return jax.tree.map(lambda array: to_host(array).take(live, axis), arrays)
 
 
 def sharded_group(group: ElementGroup, mesh: Mesh) -> ElementGroup:

@@ -16,7 +16,11 @@ class _Loss(eqx.Module):
 
 
 class Huber(_Loss):
-    """ρ(z) = z up to z = c², and 2c√z − c² beyond, where c is the `scale` of an outlier."""
+    """Huber's loss, which is quadratic for small residuals and linear for large ones.
+
+    With z the squared norm of the residual and c the `scale` at which it counts as an outlier,
+    ρ(z) = z up to z = c², and 2c√z − c² beyond.
+    """
 
     def __call__(self, z: Scalar) -> Scalar:
         limit = self.scale * self.scale
@@ -27,14 +31,14 @@ class Huber(_Loss):
 
 
 class SoftL1(_Loss):
-    """ρ(z) = 2c²(√(1 + z/c²) − 1), where c is the `scale`: a smooth form of `Huber`."""
+    """A smooth form of `Huber`: ρ(z) = 2c²(√(1 + z/c²) − 1), where c is the `scale`."""
 
     def __call__(self, z: Scalar) -> Scalar:
         return 2 * z / (jnp.sqrt(1 + z / (self.scale * self.scale)) + 1)  # This does not cancel.
 
 
 class Cauchy(_Loss):
-    """ρ(z) = c² log(1 + z/c²), where c is the `scale`. It all but ignores far outliers."""
+    """A loss that nearly ignores far outliers: ρ(z) = c² log(1 + z/c²), with the `scale` c."""
 
     def __call__(self, z: Scalar) -> Scalar:
         limit = self.scale * self.scale

@@ -28,6 +28,7 @@ from .._structure.partitioned import matrices_of
 from .._structure.sums import Composition
 from . import choices
 from .constraints import members_of, split_rows, worst_rows
+from .history import History
 from .problem import (
     Problem,
     aux_at,
@@ -88,17 +89,17 @@ def minimize(
     checkpoint_every: float = 30.0,
     **unknown: Any,
 ) -> Result:
-    """Minimize a partially separable function under its bounds.
+    """Minimize a partially separable function under its bounds and constraints.
 
     Args:
-        problem: The function and its bounds.
+        problem: The function, its bounds and its constraints.
         x0: The start, which is projected onto the bounds; or the `Result` of a nearby problem,
             whose point and quasi-Newton matrices are then the start.
         hessian: `"auto"`, `"exact"`, `"gauss-newton"`, `"bfgs"`, `"sr1"`, `"dfp"`, `"psb"`,
             `"damped-bfgs"`, `"hybrid"`, `"finite-difference"`, `"lbfgs"`, `"lsr1"` or a
             `HessianModel`; or a list with one for each group, or a dict by group name, in which the
-            others are `"auto"`. That is exact, except where a Gauss-Newton matrix serves an element
-            better.
+            others are `"auto"`. `"auto"` uses exact second derivatives, except for the elements
+            that a Gauss-Newton matrix predicts better.
         solver: `"auto"`, `"cg"`, `"pcg"`, `"multifrontal"`, `"pcg-multilevel"`, `"pcg-band"`,
             `"pcg-factor"` or a `Solver`.
         preset: None for the best method that we know, `"sbmin"` for the 1988 report's, or a
@@ -106,7 +107,8 @@ def minimize(
         gtol: If given, the run has converged when the 2-norm of the projected gradient is at most
             this. By default it must pass a test that does not depend on the units of f or x, and
             then goes on to a norm of 10⁻⁶ for as long as rounding lets it improve.
-        ftol: If given, the run also ends with success when what is left to gain is this share of f.
+        ftol: If given, the run also ends with success when f is estimated to be within this
+            relative distance of its minimum.
         max_iterations: The most iterations to take.
         time_limit: Seconds, not counting compilation. It is checked between iterations.
         callback: Called after each iteration with an object that has `x`, `fun`, `jac`,
@@ -159,10 +161,6 @@ def minimize(
 
     x, file = np.asarray(x, float), None
     if checkpoint is not None:
-        if objective.is_sharded:
-            raise ValueError(
-                "a sharded problem cannot be checkpointed; restart it from a result instead"
-            )
         identity = Identity(identifying_arrays(problem), is_detected(problem))
         file = Checkpoint(checkpoint, identity, algorithm, tolerances, x, checkpoint_every)
     watcher = callback and (lambda state: callback(_snapshot(problem, state)))
@@ -331,7 +329,7 @@ def _direct_result(
         ),
         hessian=hessian,
         _curvature=_curvature(problem, objective, state, hessian),
-        history=run.history.view(np.recarray),
+        history=run.history.view(History),
     )
 
 

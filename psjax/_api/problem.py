@@ -18,6 +18,7 @@ from .._kernels.flow import xp
 from .._kernels.pytrees import replaced
 from .._kernels.tracing import (
     DOUBLE,
+    config,
     for_user,
     holds_tracers,
     is_transformed,
@@ -249,7 +250,10 @@ class Problem(eqx.Module):
             else:
                 objective = objective.padded()
                 result = function(*with_dtype((objective, objective.pad(x)), precision))
-            return jax.tree.map(for_user, result)
+            result = jax.tree.map(for_user, result)
+        if config.jax_debug_nans and any(np.isnan(a).any() for a in jax.tree.leaves(result)):
+            raise FloatingPointError("invalid value (nan) in the elements of a psjax.Problem")
+        return result
 
 
 def _value(objective: Objective, x: Vector) -> Scalar:

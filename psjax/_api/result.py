@@ -69,6 +69,19 @@ class Result(_Record):
     """The last accepted point of a run, and how the run went.
 
     It is a pytree. Inside a JAX transformation its fields are JAX arrays and it has no history.
+
+    Attributes:
+        x, fun, jac: The point, f there, and the gradient of f.
+        projected_gradient: The 2-norm of the gradient's projection onto the bounds. With
+            constraints, the gradient is that of the Lagrangian.
+        success, status: Whether the run converged, and the `Status` that says why it ended.
+        nit, nfev, njev: The numbers of iterations, of values of f and of gradients.
+        stats: The solver's work, and the time that the run took.
+        hessian: The `PartitionedHessian` at x, exact or approximate.
+        history: A record array with a row for each iteration. It prints as a table.
+        aux: What else a plain function with `has_aux` returns at x.
+        multipliers: An array for each constraint, signed so that ∇f + Σ λⱼ∇cⱼ vanishes.
+        constraint_violation: The most by which any row is outside its limits.
     """
 
     x: Field

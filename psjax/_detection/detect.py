@@ -39,9 +39,10 @@ _ENOUGH_TERMS, _LEAST_COST, _COST_PER_TERM = 8, 300, 0.1
 
 
 class StructureWarning(UserWarning):
-    """Part of a function could not be split into small elements. The problem is still right."""
+    """Part of a function could not be split into small elements, so solving it may be slow."""
 
 
+@flow.usual_jax()
 def detect(
     function: Function,
     start: np.ndarray,
@@ -63,7 +64,7 @@ def detect(
     except Unsplittable as reason:
         groups, reasons, problem = [], [reason], problem_of(whole)
     if reasons and n > QUIET and (text := _warning((groups or whole)[-1], reasons)):
-        warnings.warn(text, StructureWarning, stacklevel=4)
+        warnings.warn(text, StructureWarning, stacklevel=5)
     return problem
 
 

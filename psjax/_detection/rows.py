@@ -29,6 +29,7 @@ class FoundRows(NamedTuple):
     offsets: Float[np.ndarray, "*shape"]
 
 
+@flow.usual_jax()
 def detect_rows(
     function: Function, n: int, against: tuple[np.ndarray, Callable[[FoundRows], Objective]] | None
 ) -> FoundRows:
@@ -56,7 +57,7 @@ def detect_rows(
             f"{count:,} rows of a constraint stay whole because of "
             f"{'; '.join(causes[:3])}. They read {size:,} variables and have a dense Jacobian."
         )
-        warnings.warn(text, StructureWarning, stacklevel=6)
+        warnings.warn(text, StructureWarning, stacklevel=7)
     return found
 
 

@@ -25,8 +25,10 @@ from jaxtyping import ArrayLike
 from .._iteration.step import Algorithm, Method, Start, State
 from .._iteration.strategy import Tolerances
 from .._kernels import flow
+from .._kernels.tracing import to_host
 from .._solvers.compiled import Compiled
 from .._solvers.workspace import System, Workspace
+from .._structure.group import Group
 from .._structure.objective import Objective
 from .._structure.operators import Operator
 from .._system.files import replacing
@@ -70,7 +72,7 @@ class Saved(NamedTuple):
 
     def start(self, layout: Objective) -> Start:
         found = [self.arrays.get(f"matrices.{i}") for i in range(len(layout.groups))]
-        shapes = [(u.internal, u.internal, u.count) for u in layout.incidences]
+        shapes = [(g.incidence.internal,) * 2 + (_live_count(g),) for g in layout.groups]
         pairs = zip(found, shapes, strict=True)
         matrices = [h if getattr(h, "shape", ()) == shape else None for h, shape in pairs]
         multipliers = self.arrays.get("augmented.estimates", self.arrays.get("multipliers"))
@@ -100,11 +102,8 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file name, not {path!r}")
         self.path, self._every, self._saved_at = Path(path), every, time.monotonic()
-        if (
-            not self.path.parent.is_dir()
-            or self.path.is_dir()
-            or not os.access(self.path.parent, os.W_OK)
-        ):
+        folder = self.path.resolve().parent
+        if not folder.is_dir() or self.path.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(
                 f"cannot write the checkpoint {self.path}: name a file in a writable folder"
             )
@@ -152,7 +151,7 @@ class Checkpoint:
         """The saved state, given a fresh one at the saved point. `objective` has no padding."""
         ours = _named(fresh, objective)
         if "f" in saved.arrays and not np.isclose(
-            saved.arrays["f"], fresh.point.fun, _SAME_VALUES, _SAME_VALUES
+            saved.arrays["f"], to_host(fresh.point.fun), _SAME_VALUES, _SAME_VALUES
         ):
             raise self._refusal("another problem: its function gives another value")
         for name in ours.keys() & saved.arrays.keys():
@@ -166,7 +165,7 @@ class Checkpoint:
 
         def saved_or_fresh(path: KeyPath, leaf: ArrayLike) -> ArrayLike:
             old = saved.arrays.get(_name(path))
-            return leaf if old is None else _padded(old, leaf)[()]
+            return leaf if old is None else _placed(_padded(old, to_host(leaf)), leaf)
 
         state = jax.tree.map_with_path(saved_or_fresh, fresh)
         if system := _saved_system(saved, "factored", objective, workspace):
@@ -195,8 +194,9 @@ class Checkpoint:
                 (entries, free, shift), n = system, objective.sizes.variables
                 kept = System(entries[_live_entries(objective, workspace)], free[:n], shift[:n])
                 arrays |= {f"{prefix}.{name}": array for name, array in kept._asdict().items()}
-        with replacing(self.path) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        if not objective.is_sharded or jax.process_index() == 0:
+            with replacing(self.path) as file:
+                np.savez(file, allow_pickle=False, **arrays)
         self._saved_at = time.monotonic()
 
     def _refusal(self, what: str) -> ValueError:
@@ -283,14 +283,29 @@ def _named(state: State, objective: Objective) -> dict[str, np.ndarray]:
     named = {}
     for path, leaf in jax.tree.leaves_with_path(state):
         if name := _name(path):
-            group, array = _PER_ELEMENT.fullmatch(name), np.asarray(leaf)
+            group, array = _PER_ELEMENT.fullmatch(name), np.asarray(to_host(leaf))
             if group:
-                live = slice(objective.incidences[int(group[1])].count)
+                live = slice(_live_count(objective.groups[int(group[1])]))
                 array = array[live] if name.endswith("vectors") else array[..., live]
             named[name] = (
                 array[: objective.sizes.variables] if _PER_VARIABLE.fullmatch(name) else array
             )
     return named
+
+
+def _live_count(group: Group) -> int:
+    """Its elements, without those that make them divide evenly among devices."""
+    live = group.functions.live
+    return group.incidence.count if live is None else int(to_host(live).sum())
+
+
+def _placed(array: np.ndarray, like: ArrayLike) -> ArrayLike:
+    """On the same devices as the other, if that is on any."""
+    if not isinstance(like, jax.Array):
+        return array[()]
+    return jax.make_array_from_callback(
+        like.shape, like.sharding, array.astype(like.dtype).__getitem__
+    )
 
 
 def _padded(array: np.ndarray, filler: ArrayLike) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._iteration.diagnosis import Fault, diagnose
 from .._iteration.status import RUNNING, Status
@@ -96,6 +97,11 @@ class DirectRun:
     def start(self, start: Start) -> None:
         objective, file = self._setting.objective, self._options.file
         saved = file and file.load()
+        if file and len(set(self._of_all(len(saved.history) if saved else -1).tolist())) > 1:
+            raise ValueError(
+                f"the processes do not all find the same checkpoint at {file.path}. Name a file in "
+                "a folder that they share."
+            )
         start = saved.start(self._original) if saved else start
         with flow.running(direct=True):
             if any(h is not None for h in start.matrices):
@@ -122,7 +128,7 @@ class DirectRun:
                     self._rows.append((*(v for v in self.state.latest if v is not None), seconds))
                 if seconds - shown >= _SECONDS_BETWEEN_REPORTS:
                     show(self._summary(shown := seconds))
-                if file and file.is_due:
+                if file and self._of_all(file.is_due).any():
                     self._save(file)
                 if is_new and self._options.callback:
                     self._asked = _verdict_of(self._options.callback, self.state)
@@ -160,6 +166,9 @@ class DirectRun:
 
     def _save(self, file: Checkpoint) -> None:
         file.save(self.state, self.history, self._original, self.workspace)
+        self._of_all(
+            True
+        )  # None goes on, perhaps to read the file, before the first has written it.
 
     def _reason_to_stop(self, interrupted: threading.Event) -> Status | None:
         if self.state.status != RUNNING:
@@ -171,12 +180,16 @@ class DirectRun:
             Status.ITERATION_LIMIT: self.state.latest.nit >= most,
             Status.TIME_LIMIT: time_limit is not None and self._watch.solving >= time_limit,
         }
-        holds = reasons.values()
-        if self._together:
-            from jax.experimental import multihost_utils
-
-            holds = multihost_utils.process_allgather(np.array(list(holds))).any(axis=0)
+        holds = self._of_all(list(reasons.values())).any(axis=0)
         return next((status for status, hold in zip(reasons, holds, strict=True) if hold), None)
+
+    def _of_all(self, value: ArrayLike | list) -> np.ndarray:
+        """What each of the processes that share the problem has for it."""
+        if not self._together:
+            return np.array([value])
+        from jax.experimental import multihost_utils
+
+        return np.asarray(multihost_utils.process_allgather(np.array(value)))
 
     def _summary(self, seconds: float) -> str:
         row = self.state.latest

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._iteration.strategy import Model
 from .._iteration.units import readers
+from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector, finite
 from .._kernels.pytrees import Packed
 from .._solvers.interface import Context, IfIndefinite, Solver
@@ -45,6 +46,7 @@ def differentiable(
 
 
 @differentiable.def_jvp
+@flow.usual_jax()
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     objective, _, success, solver, memory = primals
     solution = differentiable(*primals)  # Calling it again makes higher derivatives right too.

@@ -69,6 +69,7 @@ def _differentiable(objective: Objective, optimum: Optimum, face: _Face, factors
 
 
 @_differentiable.def_jvp
+@flow.usual_jax()
 def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     objective, _, face, factors = primals
     optimum, d_objective = _differentiable(*primals), tangents[0]

@@ -32,12 +32,33 @@ _direct = contextvars.ContextVar("direct", default=False)
 is_direct = _direct.get
 
 
+# psjax's own code broadcasts, mixes types, is compiled, and tries points at which f is NaN.
+_USUAL = {
+    "jax_numpy_rank_promotion": (jax.numpy_rank_promotion, "allow"),
+    "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
+    "jax_disable_jit": (jax.disable_jit, False),
+    "jax_debug_nans": (jax.debug_nans, False),
+    "jax_debug_infs": (jax.debug_infs, False),
+}
+
+
+@contextlib.contextmanager
+def usual_jax() -> Iterator[None]:
+    """Without the checks that a user may have turned on. They apply when a `Problem` traces the
+    user's functions, and again outside psjax."""
+    with contextlib.ExitStack() as stack:
+        for name, (manager, usual) in _USUAL.items():
+            if getattr(jax.config, name) != usual:
+                stack.enter_context(manager(usual))
+        yield
+
+
 @contextlib.contextmanager
 def running(*, direct: bool) -> Iterator[None]:
     """As in XLA, an overflow or a division by zero gives ∞ or NaN and no warning."""
     token = _direct.set(direct)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), usual_jax():
             yield
     finally:
         _direct.reset(token)

@@ -14,14 +14,22 @@ _POWELL = 0.2
 
 
 class BFGS(SecantUpdate):
-    """B + yyᵀ/yᵀs − BssᵀB/sᵀBs, skipped unless it keeps B safely positive definite."""
+    """The BFGS update of each element's matrix B, which stays positive definite.
+
+    With s the element's step and y the change in its gradient, the new matrix is
+    B + yyᵀ/yᵀs − BssᵀB/sᵀBs. It is skipped unless yᵀs is safely positive.
+    """
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         return jnp.where(_has_curvature(s, y), _bfgs(b, s, y), b)
 
 
 class SR1(SecantUpdate):
-    """B + rrᵀ/rᵀs with r = y − Bs, skipped if the correction is huge. It may be indefinite."""
+    """The symmetric rank-one update of each element's matrix B, which may become indefinite.
+
+    With s the element's step, y the change in its gradient and r = y − Bs, the new matrix is
+    B + rrᵀ/rᵀs. It is skipped if that correction is huge.
+    """
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         r = y - blocks.apply(b, s)
@@ -45,7 +53,11 @@ class PSB(SecantUpdate):
 
 
 class DampedBFGS(SecantUpdate):
-    """BFGS that is never skipped: y moves towards Bs until yᵀs ≥ sᵀBs/5 (Powell, 1978)."""
+    """Powell's damped BFGS update (1978), which is never skipped.
+
+    Where an element shows too little curvature along its step s, the change y in its gradient is
+    mixed with Bs, for its matrix B, until yᵀs ≥ sᵀBs/5.
+    """
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         bs = blocks.apply(b, s)
@@ -55,7 +67,11 @@ class DampedBFGS(SecantUpdate):
 
 
 class Hybrid(SecantUpdate):
-    """BFGS where an element's matrix is definite and its step saw positive curvature, else SR1."""
+    """BFGS for the elements that look convex, and SR1 for the others.
+
+    An element looks convex if its matrix is positive definite, and its curvature along the latest
+    step was positive.
+    """
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         convex = (

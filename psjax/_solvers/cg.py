@@ -33,9 +33,10 @@ _BEFORE_ASSEMBLY = 3
 
 
 class ConjugateGradient(Solver):
-    """Conjugate gradients, stopped at the tolerance, a limit on the step, or negative curvature.
+    """The method of conjugate gradients, with an optional preconditioner.
 
-    It runs wholly on the device, unless its preconditioner does not.
+    It stops at its tolerance, at a limit on the step, or when it meets negative curvature. It needs
+    only products with the Hessian, and so can run on a GPU if its preconditioner can.
     """
 
     preconditioner: Preconditioner | None = None

@@ -24,9 +24,10 @@ _BYTES_PER_ENTRY = 48
 
 
 class Multifrontal(Solver):
-    """The Newton step by a sparse LDLᵀ factorization, on the host.
+    """The Newton step by a sparse LDLᵀ factorization, which runs on the CPU.
 
-    Its memory is its place in the report's cycle through the negative eigenvalues of D.
+    If D has negative eigenvalues, the report's method follows their directions in turn, one in
+    each iteration. The solver's memory says which is next.
     """
 
     def init(self, hessian: PartitionedHessian) -> Int[Array, ""]:
@@ -56,7 +57,7 @@ class Multifrontal(Solver):
 
 
 class ModifiedFactor(Preconditioner):
-    """The full LDLᵀ factorization on the host, with the eigenvalues of D made positive."""
+    """A preconditioner: the matrix's own LDLᵀ factor, with the eigenvalues of D made positive."""
 
     runs_on_host: ClassVar[bool] = True
     factors: ClassVar[bool] = True

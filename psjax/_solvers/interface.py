@@ -22,7 +22,7 @@ Count = Array | int
 
 
 class Counts(NamedTuple):
-    """Work done. A solver fills in what applies to it, as in `Counts(cg_iterations=k)`."""
+    """The work that a solver reports for `result.stats`, as in `Counts(cg_iterations=k)`."""
 
     evaluations: Count = 0
     gradients: Count = 0
@@ -115,7 +115,11 @@ class Direction(NamedTuple):
 
 
 class Solver(Choice):
-    """A subproblem solver. Its methods are traced by JAX; what it must remember is its memory."""
+    """The base class of solvers, which compute a step from a `Subproblem`.
+
+    JAX traces its methods, so it cannot change its own fields. Whatever it must keep from one solve
+    to the next goes in a pytree of arrays, its `memory`.
+    """
 
     def init(self, hessian: PartitionedHessian) -> PyTree:
         """The memory at the start of a run: a pytree of arrays."""

@@ -31,7 +31,7 @@ class Preconditioner(Choice):
 
 
 class Diagonal(Preconditioner):
-    """The diagonal of the matrix, in absolute value, as in section 4."""
+    """The absolute values of the matrix's diagonal, as in section 4 of the 1988 report."""
 
     keeps_zeros: ClassVar[bool] = True
 

@@ -27,7 +27,8 @@ _BYTES_PER_ENTRY = 40
 class PartitionedHessian:
     """H = Σ Uᵢᵀ Hᵢ Uᵢ, held as the element matrices Hᵢ in internal variables.
 
-    It is exact or updated, after the Hessian model. Its rows follow `problem.ravel(x)`.
+    The matrices are exact or approximate, according to the Hessian model of the run. The rows of H
+    are in the order of `problem.ravel(x)`.
     """
 
     _hessian: Hessian

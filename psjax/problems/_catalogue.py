@@ -86,7 +86,7 @@ _SQUARE, _TWO_FIELDS = Sizes(3, dimensions=2), Sizes(3, dimensions=2, fields=2)
 
 # fmt: off
 _ENTRIES = (
-    Entry(8, "inferred", "tridiagonal quadratic", Sizes(2), _chains.tridiagonal),
+    Entry(8, "given", "tridiagonal quadratic", Sizes(2), _chains.tridiagonal),
     Entry(10, "inferred", "chained Rosenbrock", Sizes(2), _chains.rosenbrock),
     Entry(11, "given", "minimal surface", _SQUARE, _grids.surface, lambda n: 9.0, starts=2),
     Entry(16, "given", "boundary value problem", Sizes(3), _chains.boundary_value, starts=2),
@@ -165,7 +165,7 @@ CONSTRAINED: Mapping[str, int] = MappingProxyType(
 
 
 def catalogue(constrained: bool = False) -> tuple[Entry, ...]:
-    """The test problems with bounds alone, the report's first; or those with constraints."""
+    """The test problems without constraints, or else those with them."""
     return _WITH_CONSTRAINTS if constrained else _ENTRIES
 
 

@@ -13,7 +13,7 @@ import psjax
 
 SCRIPT = """
 import re, sys, jax
-port, rank, processes, devices = map(int, sys.argv[1:])
+port, rank, processes, devices = map(int, sys.argv[2:])
 jax.config.update("jax_num_cpu_devices", devices)
 if processes > 1:
     address = f"127.0.0.1:{port}"
@@ -35,7 +35,20 @@ expected = psjax.minimize(case.problem, case.x0, solver="pcg", gtol=1e-7, **opti
 assert result.success and "several devices" in result.stats.solver
 assert result.nit == expected.nit and np.allclose(result.x, expected.x, atol=1e-9)
 
+file = sys.argv[1]
+for limit in (3, 1000):
+    resumed = psjax.minimize(
+        sharded, case.x0, gtol=1e-7, checkpoint=file, max_iterations=limit, **options
+    )
+assert resumed.success and np.allclose(resumed.history.fun, result.history.fun, rtol=1e-13)
+
 if processes == 1:
+    # Three devices begin a run, and one ends it.
+    options |= {"solver": "pcg", "checkpoint": file + "2", "gtol": 1e-7}
+    psjax.minimize(sharded, case.x0, max_iterations=3, **options)
+    ended = psjax.minimize(case.problem, case.x0, **options)
+    assert np.allclose(ended.history.fun, result.history.fun)
+
     jax.config.update("jax_enable_x64", True)
     solve = jax.jit(lambda problem, x0: psjax.minimize(problem, x0).x)
     text = solve.lower(sharded, case.x0).compile().as_text()
@@ -59,13 +72,18 @@ print("done")
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
-def test_shared_elements_give_the_same_solution(processes, devices):
+def test_shared_elements_give_the_same_solution_and_resume(processes, devices, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     commands = [
-        [sys.executable, "-c", SCRIPT, *map(str, (port, rank, processes, devices))]
+        [
+            sys.executable,
+            "-c",
+            SCRIPT,
+            *map(str, (tmp_path / "run", port, rank, processes, devices)),
+        ]
         for rank in range(processes)
     ]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
@@ -79,12 +97,10 @@ def test_shared_elements_give_the_same_solution(processes, devices):
             child.kill()
 
 
-def test_what_needs_the_whole_matrix_says_so(tmp_path):
+def test_what_needs_the_whole_matrix_says_so():
     case = psjax.problems.load("rosenbrock", 10)
     sharded = case.problem.shard(jax.sharding.Mesh(np.array(jax.devices()), "elements"))
     with pytest.raises(ValueError, match='several devices. Use solver="pcg"'):
         psjax.minimize(sharded, case.x0, solver="multifrontal")
-    with pytest.raises(ValueError, match="cannot be checkpointed"):
-        psjax.minimize(sharded, case.x0, checkpoint=tmp_path / "run.npz")
     with pytest.raises(TypeError, match="Mesh"):
         case.problem.shard(jax.devices())
