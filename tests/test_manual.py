@@ -28,6 +28,15 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     runpy.run_path(str(script), run_name="__main__")
 
 
+@pytest.mark.parametrize("library", ["optimistix", "gtsam", "casadi"])
+def test_the_other_tools_find_what_psjax_finds(library):
+    pytest.importorskip(library)
+    page = ROOT / "docs" / "other-tools.md"
+    theirs = re.findall(r"^```py\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    (block,) = [each for each in theirs if f"import {library}" in each]
+    exec(blocks(page)[0] + block, {})
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(
