@@ -8,6 +8,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 exclude_docs: |
   hooks.py
   __pycache__/
@@ -33,7 +34,7 @@ plugins:
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!suited_to$"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
@@ -43,7 +44,7 @@ plugins:
             show_source: false
 
 nav:
-  - psjax: index.md
+  - Overview: index.md
   - Using psjax:
       - tutorial.md
       - other-tools.md
@@ -68,6 +69,6 @@ nav:
       - benchmarks.md
       - reproduction.md
       - experiments/README.md
-      - experiments/data/README.md
+      - The report's counts: experiments/data/README.md
       - Every count of the report: experiments/results/report_tables.md
   - architecture.md

@@ -16,6 +16,7 @@ LINKS = {
     "](../../docs/": "](../../",
     "](../experiments/": "](experiments/",
 }
+FIRST = "minimize", "Problem", "ElementGroup", "ResidualGroup", "ConstraintGroup", "Result"
 
 
 def on_files(files, config):
@@ -33,7 +34,7 @@ def docstrings():
     lines = ["# Docstrings"]
     for module in (psjax, psjax.problems, psjax.study):
         lines.append(f"## {module.__name__}")
-        for name in module.__all__:
+        for name in [*FIRST * (module is psjax), *(n for n in module.__all__ if n not in FIRST)]:
             if callable(value := getattr(module, name)):
                 lines.append(
                     f"::: {value.__module__}.{value.__qualname__}\n"

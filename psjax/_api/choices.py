@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from .._constrained.augmented import AugmentedLagrangian
 from .._constrained.interior import InteriorPoint
 from .._iteration.default import ElementDamping
-from .._iteration.step import Algorithm, Method
+from .._iteration.step import Algorithm, Iteration
 from .._iteration.strategy import FEW_VARIABLES, Strategy
 from .._iteration.trust_region import TrustRegion
 from .._kernels.pytrees import is_extension
@@ -91,7 +91,7 @@ def fitted(
 
     There is a model for each group of f, and then for each of the constraints.
     """
-    objective, method = objective.limited([model.is_limited for model in models]), Method()
+    objective, method = objective.limited([model.is_limited for model in models]), Iteration()
     strategy.check_suited_to(objective)
     if objective.constraints is not None:
         objective, models, method = _for_constraints(objective, models, solver)
@@ -102,9 +102,7 @@ def fitted(
     models = [_fitted_model(model, group, strategy, layout) for model, group in pairs]
     if asked and not any(type(model) is GaussNewton for model in models):
         warnings.warn(_NO_RESIDUALS, stacklevel=3)
-    if isinstance(method, AugmentedLagrangian) and type(solver) is Auto:
-        solver = ConjugateGradient(Diagonal())
-    solver = solver.suited_to(layout) if not isinstance(method, InteriorPoint) else Multifrontal()
+    solver = method.solver_for(layout, solver)
     solver = Compiled(solver) if is_extension(solver) else solver
     packed = HessianModels.of(models, layout, strategy.scales_updates)
     return objective, Algorithm(packed, solver, strategy, method)
@@ -112,7 +110,7 @@ def fitted(
 
 def _for_constraints(
     objective: Objective, models: Sequence[HessianModel], solver: Solver
-) -> tuple[Objective, list[HessianModel], Method]:
+) -> tuple[Objective, list[HessianModel], Iteration]:
     """The interior-point method wherever a factorization is asked for, or is possible."""
     constraints, count = objective.required_constraints, len(objective.groups)
     own, pairs = models[:count], list(zip(models[count:], constraints.groups, strict=True))

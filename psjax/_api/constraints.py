@@ -156,7 +156,7 @@ def _row_label(place: Sequence[int], before: str) -> str:
     return f"{before}row {place[0] if len(place) == 1 else list(place)}" if place else ""
 
 
-def listed(constraints: Any) -> tuple[Any, ...]:
+def as_tuple(constraints: Any) -> tuple[Any, ...]:
     """One constraint stands for a list of it."""
     is_many = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping)
     return () if constraints is None else tuple(constraints) if is_many else (constraints,)

@@ -7,7 +7,7 @@ _MOST_ROWS, _EDGE = 60, 15
 _FORMATS = {"fun": ".10g", "seconds": ".3f", "ratio": ".3g"}
 
 
-class History(np.recarray):
+class History(np.recarray):  # pyright: ignore[reportIncompatibleVariableOverride]
     """A NumPy record array with a row for each iteration. It prints as a table."""
 
     def __str__(self) -> str:

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._constrained.interior import InteriorPoint
 from .._drivers.checkpoint import Checkpoint, Identity
 from .._drivers.direct_run import DirectRun, Options, Stopwatch
 from .._drivers.progress import progress_line
@@ -236,7 +235,7 @@ def _start(problem: Problem, objective: Objective, algorithm: Algorithm, x: Any,
         return Start(x, matrices)
     previous = x0.multipliers if isinstance(x0, Result) else ()
     fits = list(map(np.shape, previous)) == [each.shape for each in problem.constraints]
-    if not isinstance(algorithm.method, InteriorPoint):  # Its matrices are not the Lagrangian's.
+    if not algorithm.method.factors_lagrangian:
         matrices = [None] * len(matrices)
     return Start(x, matrices, joined(previous) if fits else None)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from .._detection import value_and_gradient
 from .._kernels.tracing import DOUBLE, is_transformed, to_host
 from .functions import checked_trace, constraint_values, objective_value
-from .recording import CHANGED, Recording
+from .recording import Recording, require_unchanged
 from .variables import Variables
 
 # A function that was pickled must give its old value and gradient again, to this share of them.
@@ -48,9 +48,8 @@ class PlainFunction:
         if x.dtype == DOUBLE:
             return jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, x)[0]
         with jax.enable_x64(True):
-            now = Recording.of(self._trace())[0]
-            if now != Recording.of(self.traced)[0] and now == Recording.of(self._trace())[0]:
-                raise ValueError(CHANGED)
+            old, label = Recording.of(self.traced)[0], self._constraint or "f"
+            require_unchanged(old, lambda: Recording.of(self._trace())[0], label)
         return self._call(x)
 
     def aux(self, x: PyTree) -> PyTree:

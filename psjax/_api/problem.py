@@ -35,9 +35,9 @@ from .._system.memory import require_memory
 from . import inputs
 from .constraints import (
     ConstraintGroup,
+    as_tuple,
     bound_constraint,
     data_of_constraint,
-    listed,
     members_of,
     sharded_constraint,
     solver_constraints,
@@ -401,7 +401,7 @@ def _group_label(
 
 
 def _checked_constraints(constraints: Any) -> tuple[ConstraintGroup, ...]:
-    found = listed(constraints)
+    found = as_tuple(constraints)
     if not all(isinstance(each, ConstraintGroup) for each in found):
         raise TypeError(
             "constraints must be a list of ConstraintGroup objects. For SciPy's constraints, "
@@ -411,7 +411,7 @@ def _checked_constraints(constraints: Any) -> tuple[ConstraintGroup, ...]:
 
 
 def _with_plain_constraints(problem: Problem, x0: PyTree, constraints: Any) -> Problem:
-    if not (given := listed(constraints)):
+    if not (given := as_tuple(constraints)):
         return problem
     box = inputs.flat(problem.lower), inputs.flat(problem.upper)
     flat = Problem([_NOTHING], problem.size, *box)

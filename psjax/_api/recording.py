@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -16,11 +17,6 @@ from .._kernels.tracing import DOUBLE, config, dtype_in, holds_tracers
 from .._structure.group import Formula
 from . import functions
 from .variables import Shape
-
-CHANGED = (
-    "a value that the function reads has changed since the Problem was built, and a solve in "
-    "single precision must trace it again. Build the Problem again, or pass the value as args."
-)
 
 _OUTPUTS = {
     "value": functions.scalar,
@@ -138,6 +134,14 @@ class ElementFunction(eqx.Module):
         with jax.enable_x64(True):
             if not self._fits(params, DOUBLE):
                 return
-        now = self._trace(params, label, None)[0]
-        if now != self.recording and now == self._trace(params, label, None)[0]:
-            raise ValueError(f"{label}: {CHANGED}")
+        require_unchanged(self.recording, lambda: self._trace(params, label, None)[0], label)
+
+
+def require_unchanged(old: Recording | None, record: Callable[[], Recording], label: str) -> None:
+    """A function whose recordings never agree, as with a new closure in each, cannot be checked."""
+    if (now := record()) != old and now == record():
+        raise ValueError(
+            f"{label}: a value that the function reads has changed since the Problem was built, "
+            "and a solve in single precision must trace it again. Build the Problem again, or pass "
+            "the value as args."
+        )

@@ -13,12 +13,15 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .._iteration import step as iteration
 from .._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
-from .._iteration.step import Method, Setting, Start, State
+from .._iteration.step import Iteration, Setting, Start, State
 from .._iteration.strategy import Tolerances
 from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
+from .._solvers.auto import Auto
+from .._solvers.cg import ConjugateGradient
 from .._solvers.interface import Solver, tally
+from .._solvers.preconditioners import Diagonal
 from .._structure.constraints import RowVector
 from .._structure.objective import Objective
 from . import optimality, scaling
@@ -50,10 +53,13 @@ class Augmented(NamedTuple):
     leash: Scalar  # the violation at which it is taken to have diverged
 
 
-class AugmentedLagrangian(Method):
+class AugmentedLagrangian(Iteration):
     def layout(self, objective: Objective) -> Objective:
         ones = xp.ones_like(objective.required_constraints.lower)
         return objective.penalized(ones, ones)
+
+    def solver_for(self, layout: Objective, solver: Solver) -> Solver:
+        return (ConjugateGradient(Diagonal()) if type(solver) is Auto else solver).suited_to(layout)
 
     def describe(self, solver: Solver, memory: PyTree) -> str:
         return f"An augmented Lagrangian. {solver.describe(memory)}"

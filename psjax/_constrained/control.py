@@ -17,7 +17,7 @@ from .barrier import Box, Sides
 from .filter import Filter
 from .newton import Corrections, Equations
 from .optimality import Duals
-from .schedule import Schedule
+from .schedule import BarrierParameter
 
 # A run is stuck after this many failed searches in a row.
 _MOST_FAILURES = 5
@@ -37,7 +37,7 @@ class Interior(NamedTuple):
     slacks: RowVector
     gaps: Sides
     z: Sides
-    schedule: Schedule
+    schedule: BarrierParameter
     corrections: Corrections
     least_shift: Scalar
     filter: Filter

@@ -110,7 +110,7 @@ class Goal(NamedTuple):
         return xp.where(self.restores, 0, _SAFETY * least)
 
 
-class Search(NamedTuple):
+class FilterSearch(NamedTuple):
     found: Bool[Array, ""]
     primal: Primal
     step: Step
@@ -121,7 +121,7 @@ class Search(NamedTuple):
 
 
 class _Trials(NamedTuple):
-    latest: Search
+    latest: FilterSearch
     residuals: RowVector  # that the latest step was solved for
     corrects: Bool[Array, ""]
 
@@ -132,7 +132,7 @@ def search(
     moved: Callable[[Vector], Primal],
     longest: Callable[[Vector], Scalar],
     step_for: Callable[[RowVector], Step],
-) -> Search:
+) -> FilterSearch:
     """Halve the step until the goal is met.
 
     If the first trial is less feasible than the origin, the step is first corrected for the
@@ -152,7 +152,7 @@ def search(
         corrects = trials.corrects & (theta <= _CORRECTED * last.primal.infeasibility)
         corrects |= is_first & (theta >= origin.infeasibility) & (theta > 0) & ~goal.restores
         corrects &= trial.is_finite & (last.evaluations < _MOST_CORRECTIONS)
-        found = Search(
+        found = FilterSearch(
             goal.is_met(trial, halved), trial, own, length, last.evaluations + 1, halvings
         )
         return _Trials(found, flow.select(is_first, origin.residuals, residuals), corrects)
@@ -163,5 +163,5 @@ def search(
         return ~last.found & is_long & (last.evaluations < _MOST_TRIALS)
 
     least = xp.maximum(goal.least_length, np.finfo(first.dtype).eps)
-    start = Search(flow.FALSE, origin, step, first, none, none)
+    start = FilterSearch(flow.FALSE, origin, step, first, none, none)
     return flow.while_loop(goes_on, advance, _Trials(start, origin.residuals, flow.FALSE)).latest

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .._iteration import units
 from .._iteration.status import INFEASIBLE, INVALID_START, RUNNING
-from .._iteration.step import Method, Row, Setting, Start, State, horizon_of, is_valid_start
+from .._iteration.step import Iteration, Row, Setting, Start, State, horizon_of, is_valid_start
 from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
 from .._solvers import kkt
+from .._solvers.direct import Multifrontal
 from .._solvers.interface import Counts, Solver, tally
 from .._solvers.workspace import Pattern
 from .._structure.constraints import RowVector
@@ -22,10 +23,10 @@ from . import filter as filters
 from . import optimality, schedule
 from .barrier import Primal, Sides, both_ways, longest_share
 from .control import Interior, equations_at, slope_of_lagrangian
-from .filter import Goal, Search
+from .filter import FilterSearch, Goal
 from .newton import Equations, Step, change_of_duals
 from .phases import is_swamped, revised, unless_at_saddle
-from .schedule import Schedule
+from .schedule import BarrierParameter
 from .start import first_point, with_estimated_multipliers
 
 # A step leaves at least min(this, μ) of each distance to a bound, and of each z.
@@ -40,15 +41,17 @@ _RESTORATION_SHIFT = 0.03
 _NUDGE = 1e-2
 
 
-class InteriorPoint(Method):
+class InteriorPoint(Iteration):
+    factors_lagrangian: ClassVar[bool] = True
+
     def pattern(self, objective: Objective) -> Pattern:
         return kkt.pattern_of(objective)
 
     def layout(self, objective: Objective) -> Objective:
         return objective.lagrangian(xp.zeros_like(objective.required_constraints.lower))
 
-    def always_factors(self, solver: Solver) -> bool:
-        return True
+    def solver_for(self, layout: Objective, solver: Solver) -> Solver:
+        return Multifrontal()
 
     def describe(self, solver: Solver, memory: PyTree) -> str:
         return "An interior-point method, with the multifrontal factorization."
@@ -138,7 +141,7 @@ def _newton_step(
         control.corrections, least, gradient, residuals
     )
 
-    def corrected(carry: tuple[_Newton, Schedule]) -> tuple[_Newton, Schedule]:
+    def corrected(carry: tuple[_Newton, BarrierParameter]) -> tuple[_Newton, BarrierParameter]:
         changes = (
             both_ways(step.primal) * box.has_bound,
             change_of_duals(z, gaps, products, step.primal),
@@ -188,7 +191,7 @@ def _kept(control: Interior) -> Scalar:
 
 def _search(
     setting: Setting, state: State, goal: Goal, equations: Equations, newton: _Newton
-) -> Search:
+) -> FilterSearch:
     """A step that is lost in the rounding of v needs no judging, and neither does a nudge."""
     control, here, box = state.control, goal.origin, state.control.box
     step, n = newton.step, len(here.point.x)
@@ -216,7 +219,9 @@ def _search(
     return search._replace(found=search.found & is_sound, is_tiny=is_tiny)
 
 
-def _move(setting: Setting, state: State, goal: Goal, newton: _Newton, search: Search) -> State:
+def _move(
+    setting: Setting, state: State, goal: Goal, newton: _Newton, search: FilterSearch
+) -> State:
     control, new, (step, length) = state.control, search.primal, search[2:4]
     dz = change_of_duals(control.z, control.gaps, newton.products, step.primal)
     z = control.z + longest_share(control.z, dz, _kept(control)) * dz
@@ -235,8 +240,8 @@ def _move(setting: Setting, state: State, goal: Goal, newton: _Newton, search: S
 
 
 def _with_fresh_matrices(setting: Setting, state: State) -> State:
-    """An update starts from differences of gradients. Its usual start is far too stiff for smooth
-    steps, and the rows force a long step at once, which no radius holds back."""
+    """Updates start from differences of gradients. Their usual start is too stiff for smooth
+    steps, and the rows force a long step at once, which no radius limits."""
     objective, duals = setting.objective, state.duals
     lagrangian = objective.lagrangian(duals.multipliers)
     point = objective.lagrangian_point(state.point, duals.at, duals.multipliers)

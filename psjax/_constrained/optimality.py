@@ -55,7 +55,7 @@ class Duals(NamedTuple):
         return new._replace(least=self.least, idle=self.idle)
 
 
-class Forces(NamedTuple):
+class Stationarity(NamedTuple):
     """For the variables and then the rows: the size of the Lagrangian's derivative, the distance to
     the bound that it pushes towards, and the unit."""
 
@@ -64,14 +64,14 @@ class Forces(NamedTuple):
     units: Vector
 
     @staticmethod
-    def of(objective: Objective, x: Vector, duals: Duals) -> "Forces":
+    def of(objective: Objective, x: Vector, duals: Duals) -> "Stationarity":
         c = objective.required_constraints
         gradient = xp.concatenate([duals.gradient, -duals.multipliers])
         down = xp.concatenate([x - objective.lower, duals.at.values - c.lower])
         up = xp.concatenate([objective.upper - x, c.upper - duals.at.values])
         room = xp.maximum(xp.where(gradient > 0, down, up), 0)
         room = xp.where(xp.concatenate([objective.movable, c.lower < c.upper]), room, 0)
-        return Forces(abs(gradient), room, xp.concatenate(duals.scales[1:]))
+        return Stationarity(abs(gradient), room, xp.concatenate(duals.scales[1:]))
 
     @property
     def work(self) -> Vector:
@@ -83,7 +83,7 @@ class Forces(NamedTuple):
         return self.room * unit_of_f <= self.size * self.units**2
 
 
-class Errors(NamedTuple):
+class KKTErrors(NamedTuple):
     violation: Scalar  # the largest, in the user's units
     relative_violation: Scalar  # in the units of `scaling`
     projected_gradient: Scalar
@@ -91,11 +91,11 @@ class Errors(NamedTuple):
     gap: Scalar  # about what is left to gain
 
 
-def measure(objective: Objective, x: Vector, duals: Duals) -> Errors:
-    forces, scales = Forces.of(objective, x, duals), duals.scales
+def measure(objective: Objective, x: Vector, duals: Duals) -> KKTErrors:
+    forces, scales = Stationarity.of(objective, x, duals), duals.scales
     violations, work = abs(objective.required_constraints.violations(duals.at.values)), forces.work
     relative = (violations / scales.rows).max()
-    return Errors(
+    return KKTErrors(
         violation=violations.max(),
         relative_violation=relative,
         projected_gradient=flow.norm(xp.minimum(forces.size, forces.room)),
@@ -155,7 +155,7 @@ def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) 
     return with_row(state._replace(duals=duals, status=status), row, now)
 
 
-def with_row(state: State, row: Row, errors: Errors) -> State:
+def with_row(state: State, row: Row, errors: KKTErrors) -> State:
     counts = state.counts
     row = row._replace(
         fun=state.point.fun,
@@ -181,7 +181,7 @@ def _balance_to_rounding(objective: Objective, state: State) -> Bool[Array, ""]:
         return ((trifle + noise) * u.magnitudes(units)).max(initial=0)
 
     allowed = xp.stack(list(map(largest, objective.incidences, point.gradients, matrices))).max()
-    left = Forces.of(objective, point.x, duals)
+    left = Stationarity.of(objective, point.x, duals)
     # A small product is not enough: either the force or the distance to its bound must be small.
     is_clear = left.room <= _passable(point.x) * left.units
     is_clear |= left.size * left.units <= allowed * _PASSABLE / TOLERANCE

@@ -18,7 +18,7 @@ from .._solvers.interface import Counts, tally
 from . import optimality, schedule
 from .barrier import Primal
 from .control import Interior, Restoration, equations_at, slope_of_lagrangian, total_force
-from .filter import Filter, Search
+from .filter import Filter, FilterSearch
 from .newton import Step
 from .start import with_estimated_multipliers
 
@@ -60,11 +60,13 @@ def is_swamped(state: State, here: Primal, step: Step) -> Bool[Array, ""]:
     return soars & is_far & (control.corrections.shift > _LARGE_SHIFT)
 
 
-def revised(setting: Setting, state: State, old: Primal, search: Search) -> tuple[State, Array]:
+def revised(
+    setting: Setting, state: State, old: Primal, search: FilterSearch
+) -> tuple[State, Array]:
     """The next μ, δ and phase, and whether the restoration has ended at an infeasible point."""
     here, restores = flow.select(search.found, search.primal, old), state.control.restoration.is_on
     slope = slope_of_lagrangian(state.duals, restores, state.point.gradient)
-    errors = schedule.Errors.of(
+    errors = schedule.BarrierErrors.of(
         state.control.box, state.control.z, here, slope, state.duals, restores
     )
     tried, needed = state.control.least_shift, state.control.corrections.shift
@@ -105,7 +107,7 @@ def revised(setting: Setting, state: State, old: Primal, search: Search) -> tupl
     return state, is_stationary & ~ends
 
 
-def _adapted(control: Interior, errors: schedule.Errors, search: Search) -> Interior:
+def _adapted(control: Interior, errors: schedule.BarrierErrors, search: FilterSearch) -> Interior:
     """With the next μ of the present phase, and the next δ."""
     restores, is_spent = control.restoration.is_on, search.is_tiny | ~search.found
     is_futile = ~search.found | (search.is_tiny & (control.mu <= schedule.least_mu(control.mu)))
@@ -129,7 +131,7 @@ def _adapted(control: Interior, errors: schedule.Errors, search: Search) -> Inte
     )
 
 
-def _next_shift(control: Interior, search: Search) -> Scalar:
+def _next_shift(control: Interior, search: FilterSearch) -> Scalar:
     """The δ to try first. The least that makes the matrix fit often gives far too long a step."""
     shift = control.corrections.shift
     after_success = xp.where(shift > control.least_shift, _SHIFT_FALL * shift, 0)

@@ -37,7 +37,7 @@ _LARGE_MULTIPLIERS = 100.0
 _LEAST_SHARE, _SHARE_OF_RESIDUAL = 0.1, 0.01
 
 
-class Errors(NamedTuple):
+class BarrierErrors(NamedTuple):
     """In the barrier problem's conditions, in the units of `scaling`."""
 
     balance: Scalar  # the largest, of stationarity and of feasibility
@@ -49,7 +49,7 @@ class Errors(NamedTuple):
     @staticmethod
     def of(
         box: Box, z: Sides, here: Primal, slope: Vector, duals: Duals, restores: Array
-    ) -> "Errors":
+    ) -> "BarrierErrors":
         unit, _, rows = duals.scales
         dual = abs(slope + z[1] - z[0]) * box.movable * box.units / unit
         primal, products = abs(here.residuals / rows) * ~restores, z * here.gaps / unit
@@ -57,7 +57,7 @@ class Errors(NamedTuple):
         count = (len(rows) + box.has_bound.sum()).astype(unit.dtype)
         excess = xp.maximum(sizes / (unit * count * _LARGE_MULTIPLIERS), 1)
         squares = xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])
-        return Errors(
+        return BarrierErrors(
             balance=xp.maximum(dual.max() / excess, primal.max()),
             least=xp.where(box.has_bound, products, xp.inf).min(),
             most=xp.where(box.has_bound, products, -xp.inf).max(),
@@ -69,21 +69,21 @@ class Errors(NamedTuple):
         return xp.maximum(self.balance, xp.maximum(self.most - mu, mu - self.least))
 
 
-class Schedule(NamedTuple):
+class BarrierParameter(NamedTuple):
     mu: Scalar
     is_free: Bool[Array, ""]
     errors: Float[Array, " remembered"]
     most: Scalar
 
     @staticmethod
-    def first(mean: Scalar) -> "Schedule":
+    def first(mean: Scalar) -> "BarrierParameter":
         errors = xp.full(_REMEMBERED, xp.inf, mean.dtype)
         mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
-        return Schedule(mu, mean > 0, errors, _MOST_RISE * mean)
+        return BarrierParameter(mu, mean > 0, errors, _MOST_RISE * mean)
 
     def revised(
-        self, errors: Errors, is_tiny: Array, has_moved: Array, is_cramped: Array
-    ) -> "Schedule":
+        self, errors: BarrierErrors, is_tiny: Array, has_moved: Array, is_cramped: Array
+    ) -> "BarrierParameter":
         is_free = has_moved & ~is_tiny & (errors.total <= _PROGRESS * self.errors.max())
         is_free &= self.most > 0  # There are bounds.
         held = xp.clip(_HELD * errors.mean, least_mu(self.mu), xp.maximum(self.most, self.mu))
@@ -106,7 +106,7 @@ def _slowed(new: Scalar, old: Scalar) -> Scalar:
     return xp.maximum(xp.maximum(new, floor), least_mu(old))
 
 
-def lowered(mu: Scalar, errors: Errors, is_spent: Array) -> Scalar:
+def lowered(mu: Scalar, errors: BarrierErrors, is_spent: Array) -> Scalar:
     """μ after an iteration in which it was held. That `is_spent` if it could not move."""
 
     def lower(mu: Scalar) -> Scalar:
@@ -119,13 +119,13 @@ def lowered(mu: Scalar, errors: Errors, is_spent: Array) -> Scalar:
 
 
 def predicted(
-    schedule: Schedule,
+    schedule: BarrierParameter,
     box: Box,
     now: tuple[Sides, Sides],
     changes: tuple[Sides, Sides],
     unit: Scalar,
     residual: Scalar,
-) -> tuple[Schedule, Sides]:
+) -> tuple[BarrierParameter, Sides]:
     """μ for the next step, from the gaps and z and their changes in the step for μ = 0.
 
     The second result is what that step would add to each z·gap beyond its linear prediction.

@@ -15,7 +15,7 @@ from .control import Interior, Restoration, negligible, slope_of_lagrangian, tot
 from .filter import Filter
 from .newton import Corrections, Equations
 from .optimality import Duals
-from .schedule import Schedule
+from .schedule import BarrierParameter
 
 # The start is moved this share of a unit inside its bounds, or the second if it has multipliers.
 _PUSH, _WARM_PUSH = 1e-2, 1e-5
@@ -56,7 +56,7 @@ def first_point(setting: Setting, start: Start) -> tuple[Primal, Duals, Interior
         slacks=slacks,
         gaps=gaps,
         z=z,
-        schedule=Schedule.first(box.mean(z * gaps) / scales.f),
+        schedule=BarrierParameter.first(box.mean(z * gaps) / scales.f),
         corrections=Corrections.none(zero),
         least_shift=zero,
         filter=Filter.empty(primal.infeasibility),

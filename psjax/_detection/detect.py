@@ -14,11 +14,11 @@ from .._structure.objective import Objective
 from .check import check
 from .flatten import flatten
 from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_terms
-from .graph import Expression, NoGain, Slots, TooLarge, Unsplittable
+from .graph import Expression, NoGain, Slots, TooComplex, Unsplittable
 from .groups import FoundGroup, linear_elements, make_groups
 from .interpret import interpret
 from .remainder import Function, remainder_group, whole_group
-from .sums import FoundSums, sums_in, with_sums
+from .sums import FoundSums, reads_sums, with_sums
 from .terms import Terms, split_sum
 
 T = TypeVar("T")
@@ -90,15 +90,15 @@ def _find_groups(function: Function) -> tuple[list[Found], list[Unsplittable]]:
     flat, graph, top = graph_of(function.traced)
     terms, slopes, constant = split_sum(graph, int(top.item()))
     readings, unread = worthwhile(list(read_terms(graph, terms)))
-    readers = [each for each in readings if len(sums_in(each, graph.size))]
-    readings = [each for each in readings if not len(sums_in(each, graph.size))]
+    readers = [each for each in readings if reads_sums(each, graph)]
+    readings = [each for each in readings if not reads_sums(each, graph)]
     sums: list[Found] = []
     try:
         sums += [_few_groups(with_sums(graph, readers))] if readers else []
     except Unsplittable as reason:  # With their sums written out, the terms may still be elements.
         found: list[Reading | Unread] = [*readings, *unread]
         for each in read_terms(graph, Terms.joined([each.terms for each in readers]), np.inf):
-            is_element = isinstance(each, Reading) and not len(sums_in(each, graph.size))
+            is_element = isinstance(each, Reading) and not reads_sums(each, graph)
             found.append(each if is_element else Unread(each.terms, reason))
         readings, unread = worthwhile(found)
     groups: list[Found] = [group for reading in readings for group in make_groups(reading)]
@@ -126,13 +126,13 @@ def worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unrea
         if len(kept) < _MOST_GROUPS and allowed >= 0:
             kept.append(each)
         else:
-            unread.append(Unread(each.terms, TooLarge("too many different formulas")))
+            unread.append(Unread(each.terms, TooComplex("too many different formulas")))
     return sorted(kept, key=lambda each: each.terms.slots.min()), unread
 
 
 def _few_groups(sums: FoundSums) -> FoundSums:
     if len(sums.groups) > _MOST_GROUPS:
-        raise TooLarge("too many different formulas")
+        raise TooComplex("too many different formulas")
     return sums._replace(groups=named_apart(sums.groups))
 
 
@@ -149,7 +149,7 @@ def named_apart(groups: Sequence[Any]) -> list[Any]:
 def _warning(group: Found, reasons: list[Unsplittable]) -> str | None:
     assert isinstance(group, FoundGroup)
     size = group.indices.shape[1]
-    harmless = (NoGain, TooLarge) if size <= _QUIET_IF_TOO_LARGE else NoGain
+    harmless = (NoGain, TooComplex) if size <= _QUIET_IF_TOO_LARGE else NoGain
     causes = list(dict.fromkeys(str(each) for each in reasons if not isinstance(each, harmless)))
     if not causes:
         return None

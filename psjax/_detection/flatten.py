@@ -24,8 +24,6 @@ _MOST_VALUES = 40_000_000
 _SHORT = 64
 # A product of two variable arrays is written out if that makes it at most this many times larger.
 _MOST_GROWTH = 64
-# Second derivatives need a custom rule and the rules that it calls, and no deeper ones.
-_RULE_DEPTH = 2
 
 
 class _Place(NamedTuple):
@@ -95,19 +93,19 @@ def _custom(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Valu
 
     reals = [inputs[i] for i in places]
     unknown = _unknown_in(
-        lambda reals: _inline(body, with_reals(reals), place.at(_RULE_DEPTH)), reals
+        lambda reals: _inline(body, with_reals(reals), place.at(jaxprs.RULE_DEPTH)), reals
     )
     if unknown:  # The rule of a function such as `softmax` would repeat its long sums many times.
         return _inline(body, inputs, place) if unknown == {"reduce_max"} else None
-    values = _inline(body, inputs, place.at(_RULE_DEPTH))
-    if place.depth >= _RULE_DEPTH or not places:
+    values = _inline(body, inputs, place.at(jaxprs.RULE_DEPTH))
+    if place.depth >= jaxprs.RULE_DEPTH or not places:
         return [jax.lax.stop_gradient(y) if holds_tracers(y) else y for y in values]
     try:
         traced = jax.make_jaxpr(rule)(reals, reals)
     except (TypeError, ValueError, NotImplementedError, AssertionError):
         traced = None  # A rule need not be one that JAX can transpose.
     if traced is None or _unknown_in(
-        lambda both: _inline(traced, both, place.at(_RULE_DEPTH)), 2 * reals
+        lambda both: _inline(traced, both, place.at(jaxprs.RULE_DEPTH)), 2 * reals
     ):
         return _inline(body, inputs, place)
     tangents = list(map(primitives.tangent, reals))

@@ -20,7 +20,7 @@ from .graph import (
     NoGain,
     Opaque,
     Slots,
-    TooLarge,
+    TooComplex,
     Unsplittable,
 )
 from .terms import Terms
@@ -99,7 +99,7 @@ def read_terms(graph: Expression, terms: Terms, long: float = LONG) -> Iterator[
             classes = np.unique(unlike.classes)[::-1]
             pending += [(batch.take(unlike.classes == c), long) for c in classes]
         except Unsplittable as reason:
-            if isinstance(reason, TooLarge) and long == LONG:
+            if isinstance(reason, TooComplex) and long == LONG:
                 pending.append((batch, WIDE))
             else:
                 yield Unread(batch, reason)
@@ -147,7 +147,7 @@ class _Reader:
         counts = np.bincount(entries.rows[nonlinear], minlength=m)
         _require_alike(np.minimum(counts, _MOST_STEPS))
         if counts[0] >= _MOST_STEPS:
-            raise TooLarge(f"a nonlinear function of a sum (reduce_sum) of {counts[0]:,} terms")
+            raise TooComplex(f"a nonlinear function of a sum (reduce_sum) of {counts[0]:,} terms")
         offset = np.bincount(entries.rows, entries.weights * values, m)
         entries = entries._replace(slots=np.where(constant, -1, entries.slots))
         form = self._form(entries.take(~nonlinear) if counts[0] else entries, m)
@@ -177,7 +177,7 @@ class _Reader:
         if isinstance(first, Opaque):
             raise (NoGain if first.name == "scan" else Unsplittable)(f"the operation {first.name}")
         if depth > _MOST_DEPTH:
-            raise TooLarge(f"a long chain of operations such as {first.operation.name}")
+            raise TooComplex(f"a long chain of operations such as {first.operation.name}")
         operands = np.zeros((len(first.operands), len(slots)), np.int32)
         for node, which, rows in owners:
             operands[:, which] = [operand[rows] for operand in node.operands]
@@ -195,7 +195,9 @@ class _Reader:
         if width * m > 2 * len(entries.rows) + 4096:  # Padding would waste too much.
             raise _Unlike(lengths > width // 2)
         if len(self.forms) >= _MOST_FORMS:
-            raise TooLarge(f"a nonlinear function (of a sum) of more than {_MOST_FORMS} variables")
+            raise TooComplex(
+                f"a nonlinear function (of a sum) of more than {_MOST_FORMS} variables"
+            )
         indices, weights = np.full((m, width), -1, np.int32), np.zeros((m, width))
         filled = np.arange(width) < lengths[:, None]
         indices[filled], weights[filled] = (
@@ -208,7 +210,7 @@ class _Reader:
 
     def _record(self, key: tuple[str, bytes], step: Combine | Apply) -> int:
         if len(self.steps) >= _MOST_STEPS:
-            raise TooLarge(f"a term of more than {_MOST_STEPS:,} operations")
+            raise TooComplex(f"a term of more than {_MOST_STEPS:,} operations")
         self._seen[key] = len(self.steps)
         self.steps.append(step)
         return self._seen[key]

@@ -27,7 +27,7 @@ class Unsplittable(Exception):
     """Why some terms cannot become small elements: the operation to blame."""
 
 
-class TooLarge(Unsplittable):
+class TooComplex(Unsplittable):
     """Their elements would have too many variables or operations."""
 
 
@@ -36,7 +36,7 @@ class NoGain(Unsplittable):
 
 
 @dataclasses.dataclass
-class Variables:
+class Inputs:
     count: int
 
 
@@ -99,7 +99,7 @@ class Opaque:
     output: Any
 
 
-Node = Variables | Constants | Sums | Applications | Opaque
+Node = Inputs | Constants | Sums | Applications | Opaque
 
 
 class Entries(NamedTuple):
@@ -118,7 +118,7 @@ class Expression:
 
     def __init__(self, size: int, budget: float) -> None:
         self.size, self.budget = size, budget
-        self.nodes: list[Any] = [Variables(size)]
+        self.nodes: list[Any] = [Inputs(size)]
         self.starts = [0, size]
         self._starts = np.array(self.starts)
 
@@ -126,7 +126,7 @@ class Expression:
         """Count one step on arrays of this length."""
         self.budget -= 1 + entries / _ENTRIES_PER_STEP
         if self.budget < 0:
-            raise TooLarge("formulas that would take too long to read")
+            raise TooComplex("formulas that would take too long to read")
 
     def add(self, node: Node, shape: tuple[int, ...]) -> Slots:
         start = self.starts[-1]
@@ -213,7 +213,7 @@ class Expression:
             if not parts:
                 return entries
             if lengths.sum() > _MOST_ENTRIES:
-                raise TooLarge("a very long sum")
+                raise TooComplex("a very long sum")
             entries = Entries(*(np.repeat(column, lengths) for column in entries))
             offsets = np.cumsum(lengths) - lengths
             for node, which, rows in parts:

@@ -15,10 +15,10 @@ from .._structure.objective import Objective
 from .check import check
 from .detect import QUIET, StructureWarning, graph_of, named_apart, worthwhile
 from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_terms
-from .graph import Expression, NoGain, Slots, TooLarge, Unsplittable
+from .graph import Expression, NoGain, Slots, TooComplex, Unsplittable
 from .groups import FoundGroup, linear_elements, make_groups
 from .remainder import Function
-from .sums import separated, sums_in
+from .sums import reads_sums, separated
 from .terms import Terms
 
 
@@ -75,7 +75,7 @@ def _find_rows(function: Function, start: np.ndarray) -> tuple[FoundRows, list[U
     nonlinear, linear, offsets = separated(graph, terms, len(top), np.inf)
     readings, unread = worthwhile(_read(graph, nonlinear))
     if (is_maximum := linear.slots >= graph.size).any():
-        unread.append(Unread(linear.take(is_maximum), TooLarge("a maximum of many terms")))
+        unread.append(Unread(linear.take(is_maximum), TooComplex("a maximum of many terms")))
     is_whole = np.zeros(len(top), bool)
     for each in unread:
         is_whole[each.terms.owners] = True
@@ -99,8 +99,8 @@ def _read(graph: Expression, terms: Terms) -> list[Reading | Unread]:
     """With any long sums written out."""
     found = list(read_terms(graph, terms, np.inf))
     return [
-        Unread(each.terms, TooLarge("a function of a long sum"))
-        if isinstance(each, Reading) and len(sums_in(each, graph.size))
+        Unread(each.terms, TooComplex("a function of a long sum"))
+        if isinstance(each, Reading) and reads_sums(each, graph)
         else each
         for each in found
     ]

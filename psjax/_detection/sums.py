@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .formula import LONG, Form, Reading, Unread, read_terms
-from .graph import Constants, Expression, Slots, TooLarge
+from .graph import Constants, Expression, Slots, TooComplex
 from .groups import FoundGroup, linear_elements, make_groups
 from .terms import Terms
 
@@ -31,7 +31,11 @@ class FoundSums(NamedTuple):
     name: str = "sums"
 
 
-def sums_in(reading: Reading, size: int) -> Slots:
+def reads_sums(reading: Reading, graph: Expression) -> bool:
+    return len(_sums_in(reading, graph.size)) > 0
+
+
+def _sums_in(reading: Reading, size: int) -> Slots:
     slots = [form.indices[form.indices >= size] for form in reading.forms]
     return np.unique(np.concatenate([np.zeros(0, np.int32), *slots]))
 
@@ -39,11 +43,11 @@ def sums_in(reading: Reading, size: int) -> Slots:
 def with_sums(graph: Expression, readers: list[Reading]) -> FoundSums:
     """The terms that read sums, and all that is added to those."""
     size, parts, constants = graph.size, list[Reading | Terms](readers), {}
-    pending = np.unique(np.concatenate([sums_in(each, size) for each in readers]))
+    pending = np.unique(np.concatenate([_sums_in(each, size) for each in readers]))
     most = np.clip(size // _VARIABLES_PER_SUM, _FEW_SUMS, _MOST_SUMS)
     while len(pending):
         if (count := len(pending) + len(constants)) > most:
-            raise TooLarge(f"nonlinear functions of {count:,} long sums")
+            raise TooComplex(f"nonlinear functions of {count:,} long sums")
         *_, (_, which, _) = graph.by_node(pending)  # No sum that is left can read the latest.
         slots = pending[which]
         terms, linear, offsets = _summands(graph, slots)
@@ -54,7 +58,7 @@ def with_sums(graph: Expression, readers: list[Reading]) -> FoundSums:
             if isinstance(reading, Unread):
                 raise reading.reason
             parts.append(reading)
-            found.append(sums_in(reading, size))
+            found.append(_sums_in(reading, size))
         pending = np.unique(np.concatenate(found))
     sums = np.array(sorted(constants))
     groups = [group for part in parts[::-1] for group in _groups(graph, part, sums)]

@@ -22,7 +22,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import ArrayLike
 
-from .._iteration.step import Algorithm, Method, Start, State
+from .._iteration.step import Algorithm, Iteration, Start, State
 from .._iteration.strategy import Tolerances
 from .._kernels import flow
 from .._kernels.tracing import to_host
@@ -360,6 +360,6 @@ def _describe(algorithm: Algorithm) -> str:
         return type(part).__name__ + f"({', '.join(settings)})" * bool(settings)
 
     models, solver, strategy, method = algorithm
-    methods = () if type(method) is Method else (method,)
+    methods = () if type(method) is Iteration else (method,)
     solver = solver.solver if isinstance(solver, Compiled) else solver
     return " ".join(map(spell, (*models.packed.unpack(), solver, strategy, *methods)))

@@ -180,7 +180,7 @@ class DirectRun:
             Status.ITERATION_LIMIT: self.state.latest.nit >= most,
             Status.TIME_LIMIT: time_limit is not None and self._watch.solving >= time_limit,
         }
-        holds = self._of_all(list(reasons.values())).any(axis=0)
+        holds = np.atleast_1d(self._of_all(list(reasons.values())).any(axis=0))
         return next((status for status, hold in zip(reasons, holds, strict=True) if hold), None)
 
     def _of_all(self, value: ArrayLike | list) -> np.ndarray:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._constrained.optimality import Forces
+from .._constrained.optimality import Stationarity
 from .._constrained.scaling import Scales
 from .._iteration.status import CONVERGED
 from .._iteration.step import State
@@ -54,7 +54,7 @@ class _Face(NamedTuple):
 def with_derivatives(objective: Objective, state: State, factors: bool) -> State:
     """The state, with its point and its multipliers as functions of the data in `objective`."""
     point, duals = state.point, state.duals
-    held = Forces.of(jax.lax.stop_gradient(objective), point.x, duals).held(duals.scales.f)
+    held = Stationarity.of(jax.lax.stop_gradient(objective), point.x, duals).held(duals.scales.f)
     at_lower = jnp.concatenate([duals.gradient, -duals.multipliers]) > 0
     face = _Face(state.status == CONVERGED, held, at_lower, duals.scales)
     optimum = Optimum(point.x, point.fun, point.jac, duals.multipliers)

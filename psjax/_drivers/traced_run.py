@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._constrained.interior import InteriorPoint
 from .._iteration.status import CONVERGED, RUNNING, Status
 from .._iteration.step import Algorithm, Setting, Start, State
 from .._iteration.strategy import Tolerances
@@ -60,7 +59,7 @@ def _solve(
     status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
     state = state._replace(matrices=method.final_matrices(setting, state), status=status)
     if state.duals is not None:
-        return with_derivatives(objective, state, isinstance(method, InteriorPoint))
+        return with_derivatives(objective, state, method.factors_lagrangian)
     solution, solver = Solution(*state.point[:2], state.point.jac), pack(algorithm.solver)
     solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
     return state._replace(point=state.point._replace(**solution._asdict()))

@@ -208,7 +208,7 @@ class ElementDamping(Strategy):
         )
         iterate = iterate._replace(control=control)
         step = flow.select(trial.accepted, step, xp.zeros_like(step))
-        outcome = stopping.Outcome(trial.accepted, search, step, trial.ratio, old.is_damped)
+        outcome = stopping.Move(trial.accepted, search, step, trial.ratio, old.is_damped)
         control = iterate.control._replace(progress=stopping.update(iterate, outcome))
         return flow.update_if(control.progress.doubting, damping.undamped, control)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -48,8 +48,11 @@ class Start(NamedTuple):
         return tuple(h if given is None or anew else given for h, given, anew in groups)
 
 
-class Method(Choice):
+class Iteration(Choice):
     """What a driver runs. This one is for bounds alone, and `_constrained` has the others."""
+
+    # Whether its matrices are the Lagrangian's, which it factors together with the Jacobian.
+    factors_lagrangian: ClassVar[bool] = False
 
     def init(self, setting: Setting, start: Start) -> State:
         return init(setting, start)
@@ -72,6 +75,10 @@ class Method(Choice):
         """Of the matrices that it may factor."""
         return Pattern.of(self.layout(objective))
 
+    def solver_for(self, layout: Objective, solver: Solver) -> Solver:
+        """The one that will run, or an error if the one that was asked for cannot."""
+        return solver.suited_to(layout)
+
     def always_factors(self, solver: Solver) -> bool:
         return always_factors(solver)
 
@@ -85,7 +92,7 @@ class Algorithm(NamedTuple):
     models: HessianModels
     solver: Solver
     strategy: Strategy
-    method: Method
+    method: Iteration
 
     @property
     def is_extended(self) -> bool:

@@ -64,7 +64,7 @@ class Progress(NamedTuple):
     status: Int[Array, ""]
 
 
-class Outcome(NamedTuple):
+class Move(NamedTuple):
     """What an iteration did."""
 
     accepted: Bool[Array, ""]
@@ -103,7 +103,7 @@ def begin(iterate: Iterate) -> Progress:
     return _concluded(iterate, progress, stationary)
 
 
-def update(iterate: Iterate, outcome: Outcome) -> Progress:
+def update(iterate: Iterate, outcome: Move) -> Progress:
     before, (gtol, _, unit_free) = iterate.control.progress, iterate.tolerances
     now, distance = accuracy.after_step(
         iterate, before.measures, outcome.step, outcome.rate, before.probing
@@ -168,7 +168,7 @@ def _allowed_by_ftol(iterate: Iterate) -> Scalar:
     return xp.where(ftol > 0, ftol * abs(iterate.point.fun), -1)
 
 
-def _gains(iterate: Iterate, outcome: Outcome) -> tuple[Gains, Scalar]:
+def _gains(iterate: Iterate, outcome: Move) -> tuple[Gains, Scalar]:
     """The new record, and what is left to gain if the gains go on shrinking as they did."""
     progress, gain = iterate.control.progress, outcome.gain
     before, shrinkage = progress.gains, xp.maximum(gain / progress.gains.latest, outcome.rate**2)
@@ -185,7 +185,7 @@ def _gains(iterate: Iterate, outcome: Outcome) -> tuple[Gains, Scalar]:
     return gains, xp.where(outcome.is_whole & ~progress.probing & (shrinkage < 1), left, xp.inf)
 
 
-def _efforts(iterate: Iterate, outcome: Outcome, is_idle: Bool[Array, ""]) -> Efforts:
+def _efforts(iterate: Iterate, outcome: Move, is_idle: Bool[Array, ""]) -> Efforts:
     """After an iteration that did not halve the imbalance."""
     progress, x = iterate.control.progress, iterate.point.x
     least, idle, failures = progress.efforts

@@ -15,6 +15,10 @@ Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
 
 CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
 CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
+# Second derivatives need a custom rule and the rules that it calls, and no deeper ones.
+RULE_DEPTH = 2
+# These are linear in all of their operands together.
+SUMS = frozenset({"add", "add_any", "sub", "neg", "reduce_sum", "convert_element_type"})
 
 ELEMENTWISE = frozenset(
     """abs acos acosh and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp

@@ -28,8 +28,6 @@ from .tracing import is_key
 
 # An array of integers up to this size stays in the program, since it may pick entries.
 _MOST_INDICES = 64
-# Second derivatives need a custom rule and the rules that it calls, and no deeper ones.
-_RULE_DEPTH = 2
 
 Kind = tuple[tuple[int, ...], np.dtype]
 
@@ -42,7 +40,7 @@ class Slot(NamedTuple):
     dtype: np.dtype | None = None
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """An operation. An operand is a `Slot` or a fixed NumPy array."""
 
     equation: JaxprEqn
@@ -59,7 +57,7 @@ class Program:
     """Operations in order, with calls inlined. `inputs` has each argument's shape and type."""
 
     inputs: tuple[Kind, ...]
-    steps: list[Step]
+    steps: list[Instruction]
     outputs: list[Value]
 
     def run(
@@ -126,7 +124,7 @@ class _Reader:
     def __init__(self, traced: ClosedJaxpr | Jaxpr, lifts: bool, depth: int) -> None:
         self._lifts, self._depth, self._results = lifts, depth, 0
         self._lifted: dict[int, tuple[Any, Slot]] = {}
-        self.steps: list[Step] = []
+        self.steps: list[Instruction] = []
         self.numbers: list[float] = []
         self.arrays: list[ArrayLike] = []
         self.inputs = tuple(_kind(v.aval) for v in getattr(traced, "jaxpr", traced).invars)
@@ -147,7 +145,7 @@ class _Reader:
         operands = [x if is_square and i else self._operand(x) for i, x in enumerate(inputs)]
         first, self._results = self._results, self._results + len(equation.outvars)
         results = [Slot("result", i) for i in range(first, self._results)]
-        self.steps.append(Step(equation, operands, results))
+        self.steps.append(Instruction(equation, operands, results))
         return results
 
     def _operand(self, value: Any) -> Any:
@@ -173,7 +171,7 @@ class _Reader:
         if not equation.primitive.name.startswith(jaxprs.CUSTOM_RULES):
             return equation.primitive, self._identify(equation.params)
         body = self._identify(equation.params["call_jaxpr"])
-        return equation.primitive, body, self._depth < _RULE_DEPTH and self._rule(equation)
+        return equation.primitive, body, self._depth < jaxprs.RULE_DEPTH and self._rule(equation)
 
     def _rule(self, equation: JaxprEqn) -> Hashable:
         """A custom derivative is Python code until it is traced."""

@@ -90,7 +90,7 @@ class Symbolic:
         )
 
     @functools.cached_property
-    def maps(self) -> tuple[fronts.Fronts, fronts.Borders, fronts.Assembly]:
+    def maps(self) -> tuple[fronts.Fronts, fronts.Borders, fronts.Placement]:
         self.require_memory()
         return self.fronts, *fronts.map_fronts(
             self.fronts, self._graph, self.permutation.copy(), self.given, self.keep

@@ -155,31 +155,39 @@ class Decomposition:
         return np.cos(angle) * y + way * np.sin(angle) * y[self.storage.partner]
 
     def refined(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
-        values, free, shift, weights = self.numbers
-        best, least = x, np.inf
-        for _ in range(_MOST_REFINEMENTS):
-            product, size = multiply(self.symbolic.given, values, shift, x)
-            residual, size = np.where(free, b - product, 0), (size + abs(b)) * weights
-            floor = _REFINED * size.max(initial=0) + np.finfo(float).tiny
-            error = (abs(residual) * weights / (size + floor)).max(initial=0)
-            best = x if error < least else best
-            if not _REFINED < error < least / 2:
-                break
-            x, least = x + self.solve(residual), error
-        return best
+        """x, refined until its componentwise backward error is at rounding level."""
+        weights = self.numbers.weights
+
+        def error_of(x: np.ndarray, residual: np.ndarray, terms: np.ndarray) -> float:
+            sizes = (terms + abs(b)) * weights
+            floor = _REFINED * sizes.max(initial=0) + np.finfo(float).tiny
+            return (abs(residual) * weights / (sizes + floor)).max(initial=0)
+
+        return self._refine(x, b, error_of, float(_REFINED))[0]
 
     def solve_refined(self, b: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
         """A⁻¹b, refined until its residual is this share of the scaled b and x; and that share.
 
         A huge x, as a singular matrix gives, does not make the share small.
         """
-        values, free, shift, weights = self.numbers
-        x = best = self.solve(b)
-        least, size = np.inf, abs(b * weights).max(initial=0) or 1
-        for _ in range(_MOST_REFINEMENTS):
-            residual = b - multiply(self.symbolic.given, values, shift, x)[0]
+        _, free, _, weights = self.numbers
+        size = abs(b * weights).max(initial=0) or 1
+
+        def error_of(x: np.ndarray, residual: np.ndarray, terms: np.ndarray) -> float:
             length = min(abs(x / (weights + ~free)).max(initial=0), _MOST_GROWTH * size)
-            error, before = abs(residual * weights).max(initial=0) / (size + length), least
+            return abs(residual * weights).max(initial=0) / (size + length)
+
+        return self._refine(self.solve(b), b, error_of, tolerance)
+
+    def _refine(
+        self, x: np.ndarray, b: np.ndarray, error_of: Callable[..., float], tolerance: float
+    ) -> tuple[np.ndarray, float]:
+        """The best x and its error, which is a function of x, its residual and |A||x|."""
+        (values, free, shift, _), best, least = self.numbers, x, np.inf
+        for _ in range(_MOST_REFINEMENTS):
+            product, terms = multiply(self.symbolic.given, values, shift, x)
+            residual = np.where(free, b - product, 0)
+            error, before = error_of(x, residual, terms), least
             best, least = (x, error) if error < least else (best, least)
             if not tolerance < error < before / 2:
                 break

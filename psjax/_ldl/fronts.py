@@ -47,7 +47,7 @@ class Borders(NamedTuple):
     places: np.ndarray
 
 
-class Assembly(NamedTuple):
+class Placement(NamedTuple):
     """From `starts[f]` on: which input values front f receives, and at which row and column."""
 
     starts: np.ndarray
@@ -129,7 +129,7 @@ def map_fronts(
     order: np.ndarray,
     entries: tuple[np.ndarray, np.ndarray],
     keep: np.ndarray,
-) -> tuple[Borders, Assembly]:
+) -> tuple[Borders, Placement]:
     owner = np.repeat(np.arange(len(fronts.parent), dtype=np.int32), fronts.pivots)
     place = np.empty_like(order)
     place[order] = np.arange(len(order), dtype=np.int32)
@@ -137,7 +137,7 @@ def map_fronts(
     borders = Borders(starts, rows, np.empty(len(rows), np.int32))
     place[~keep] = -1
     entry_starts, sources = _sort_entries(entries, place, owner, len(fronts.parent))
-    assembly = Assembly(entry_starts, sources, *np.empty((2, len(sources)), np.uint16))
+    assembly = Placement(entry_starts, sources, *np.empty((2, len(sources)), np.uint16))
     _find_places(fronts, borders, assembly, entries, place)
     return borders, assembly
 
@@ -189,7 +189,7 @@ def _sort_entries(
 def _find_places(
     fronts: Fronts,
     borders: Borders,
-    assembly: Assembly,
+    assembly: Placement,
     entries: tuple[np.ndarray, np.ndarray],
     place: np.ndarray,
 ) -> None:

@@ -122,7 +122,7 @@ def _traverse(
     kept, buffers = (symbolic.spare.pop((name, slack), None) for name in ("storage", "work"))
     kept = kept or storage.new_storage(schedule, len(order), slack)
     buffers = buffers or storage.new_buffers(schedule, slack)
-    matrix = traversal.Matrix(numbers.values, numbers.weights[order], numbers.shift[order])
+    matrix = traversal.ScaledMatrix(numbers.values, numbers.weights[order], numbers.shift[order])
 
     def work(task: int) -> int:
         members = schedule.tasks[task].fronts

@@ -11,7 +11,7 @@ import numpy as np
 from .._system.compilation import inlined, kernel, unsigned
 from . import vectors
 from .cholesky import eliminate_definite
-from .fronts import Assembly, Borders, Fronts
+from .fronts import Borders, Fronts, Placement
 from .pivoting import Front, PivotRules, eliminate_pivoting
 from .storage import Buffers, Storage
 
@@ -20,7 +20,7 @@ FACTORED, NOT_DEFINITE, OUT_OF_SPACE = range(3)
 _LONG_RUNS = 48
 
 
-class Matrix(NamedTuple):
+class ScaledMatrix(NamedTuple):
     """W (A + diag(shift)) W, with W = diag(weights) and a 1 on the diagonal where W has a 0.
 
     `values` is in the order of the input, the others in the order of elimination.
@@ -34,8 +34,8 @@ class Matrix(NamedTuple):
 @kernel
 def factor_fronts(
     members: np.ndarray,
-    symbolic: tuple[Fronts, Borders, Assembly],
-    matrix: Matrix,
+    symbolic: tuple[Fronts, Borders, Placement],
+    matrix: ScaledMatrix,
     storage: Storage,
     buffers: Buffers,
     rules: PivotRules | None,
@@ -128,9 +128,9 @@ def _assemble_entries(
     own: int,
     rows: np.ndarray,
     rows_at: int,
-    assembly: Assembly,
+    assembly: Placement,
     f: int,
-    matrix: Matrix,
+    matrix: ScaledMatrix,
     weights: np.ndarray,
 ) -> None:
     """Start the front from the entries of the elements that its own pivots meet first."""

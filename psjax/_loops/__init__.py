@@ -3,12 +3,12 @@
 Each function does the work of one in `Incidence`, in CG or in the iteration, and imports no JAX.
 """
 
-from .elements import Elements
+from .elements import GroupLoops
 from .krylov import finish_product, move
 from .measures import changes, forces, quadratic_forms, rounding_errors
 
 __all__ = [
-    "Elements",
+    "GroupLoops",
     "changes",
     "finish_product",
     "forces",

@@ -13,7 +13,7 @@ from .._system.compilation import inlined, kernel, read_only, unsigned
 _BLOCK = 1024
 
 
-class Elements(NamedTuple):
+class GroupLoops(NamedTuple):
     """As in an `Incidence`. The transform has no rows if there is none."""
 
     nodes: np.ndarray
@@ -21,9 +21,9 @@ class Elements(NamedTuple):
     width: int
 
     @staticmethod
-    def of(nodes: np.ndarray, transform: np.ndarray | None, width: int) -> "Elements":
+    def of(nodes: np.ndarray, transform: np.ndarray | None, width: int) -> "GroupLoops":
         matrix = np.empty((0, 0, 0)) if transform is None else transform
-        return Elements(read_only(nodes, np.int32), read_only(matrix), width)
+        return GroupLoops(read_only(nodes, np.int32), read_only(matrix), width)
 
     def restrict(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Uᵢx."""
@@ -51,21 +51,21 @@ class Elements(NamedTuple):
 
 
 @kernel
-def _restrict(u: Elements, x: np.ndarray, out: np.ndarray) -> None:
+def _restrict(u: GroupLoops, x: np.ndarray, out: np.ndarray) -> None:
     m, work = u.nodes.shape[1], np.empty(_BLOCK)
     for first in range(0, m, _BLOCK):
         _gather(u, first, x, out, first, work[: m - first])
 
 
 @kernel
-def _add_lifted(u: Elements, vector: np.ndarray, parts: np.ndarray) -> None:
+def _add_lifted(u: GroupLoops, vector: np.ndarray, parts: np.ndarray) -> None:
     m, work = u.nodes.shape[1], np.empty(_BLOCK)
     for first in range(0, m, _BLOCK):
         _scatter(u, first, vector, parts, first, work[: m - first])
 
 
 @kernel
-def _product(u: Elements, vector: np.ndarray, matrices: np.ndarray, x: np.ndarray) -> float:
+def _product(u: GroupLoops, vector: np.ndarray, matrices: np.ndarray, x: np.ndarray) -> float:
     """With an empty vector it gives xᵀHx instead."""
     (r, _, m), curvature = matrices.shape, 0.0
     work, steps, forces = np.empty(_BLOCK), np.empty((r, _BLOCK)), np.empty((r, _BLOCK))
@@ -90,7 +90,7 @@ def _product(u: Elements, vector: np.ndarray, matrices: np.ndarray, x: np.ndarra
 
 
 @kernel
-def _add_diagonal(u: Elements, vector: np.ndarray, matrices: np.ndarray) -> None:
+def _add_diagonal(u: GroupLoops, vector: np.ndarray, matrices: np.ndarray) -> None:
     (nodes, transform, width), (r, _, m) = u, matrices.shape
     work, half = np.empty(_BLOCK), np.empty((r, _BLOCK))
     for first in range(0, m, _BLOCK):
@@ -106,7 +106,7 @@ def _add_diagonal(u: Elements, vector: np.ndarray, matrices: np.ndarray) -> None
 
 
 @kernel
-def _lower_triangles(u: Elements, matrices: np.ndarray, out: np.ndarray) -> None:
+def _lower_triangles(u: GroupLoops, matrices: np.ndarray, out: np.ndarray) -> None:
     """For a group with a transform. `half` holds one row of UᵀH."""
     r, _, m = matrices.shape
     half = np.empty((r, _BLOCK))
@@ -124,7 +124,7 @@ def _lower_triangles(u: Elements, matrices: np.ndarray, out: np.ndarray) -> None
 
 @inlined
 def _gather(
-    u: Elements, first: int, x: np.ndarray, out: np.ndarray, at: int, work: np.ndarray
+    u: GroupLoops, first: int, x: np.ndarray, out: np.ndarray, at: int, work: np.ndarray
 ) -> None:
     for i in range(len(u.nodes) * u.width):
         j, c = divmod(i, u.width)
@@ -138,7 +138,7 @@ def _gather(
 
 @inlined
 def _scatter(
-    u: Elements, first: int, vector: np.ndarray, parts: np.ndarray, at: int, work: np.ndarray
+    u: GroupLoops, first: int, vector: np.ndarray, parts: np.ndarray, at: int, work: np.ndarray
 ) -> None:
     for i in range(len(u.nodes) * u.width):
         if len(u.transform):
@@ -149,7 +149,7 @@ def _scatter(
 
 
 @inlined
-def _lift(u: Elements, first: int, i: int, out: np.ndarray, parts: np.ndarray, at: int) -> None:
+def _lift(u: GroupLoops, first: int, i: int, out: np.ndarray, parts: np.ndarray, at: int) -> None:
     """Row i of Uᵀ times the parts."""
     j, c = divmod(i, u.width)
     for a in range(len(u.transform)):
@@ -157,7 +157,7 @@ def _lift(u: Elements, first: int, i: int, out: np.ndarray, parts: np.ndarray, a
 
 
 @inlined
-def _add_at(u: Elements, first: int, i: int, vector: np.ndarray, row: np.ndarray) -> None:
+def _add_at(u: GroupLoops, first: int, i: int, vector: np.ndarray, row: np.ndarray) -> None:
     j, c = divmod(i, u.width)
     nodes = u.nodes[j, first:]
     for e in range(len(row)):

@@ -22,7 +22,7 @@ from .group import Formula, Functions
 from .incidence import Incidence
 from .residuals import is_linear
 
-_LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "convert_element_type", "select_n"}
+_LINEAR = jaxprs.SUMS | {"select_n"}
 
 
 class Nonzeros(NamedTuple):

@@ -98,7 +98,7 @@ class Incidence:
 
     @functools.cached_property
     def _loops(self) -> Any:
-        return compiler.numba_code("_loops").Elements.of(self.nodes, self.transform, self.width)
+        return compiler.numba_code("_loops").GroupLoops.of(self.nodes, self.transform, self.width)
 
     @functools.cached_property
     def _absolute(self) -> "Incidence":

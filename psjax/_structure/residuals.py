@@ -15,14 +15,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._kernels import jaxprs
-from .._kernels.programs import Program, Slot, Step
+from .._kernels.programs import Instruction, Program, Slot
 
 _Y = Slot("argument", 0)
 
 _PICKS = frozenset({"slice", "dynamic_slice", "gather", "unstack", "split"})
 _PRODUCTS = frozenset({"mul", "dot_general"})
-# These are linear in all of their operands together, and those in any one of them.
-_SUMS = frozenset({"add", "add_any", "sub", "neg", "reduce_sum", "convert_element_type"})
+# These are linear in any one of their operands.
 _SCALINGS = _PRODUCTS | {"div", "triangular_solve", "custom_linear_solve"}
 
 
@@ -81,7 +80,7 @@ class _Dependence:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self.maker: dict[Slot, Step] = {}
+        self.maker: dict[Slot, Instruction] = {}
         self.sources: dict[Slot, frozenset[Hashable]] = {_Y: frozenset([_Y])}
         self.linear, self._norms = {_Y}, set[Slot]()
         for step in program.steps:
@@ -93,10 +92,10 @@ class _Dependence:
     def varies(self, operand: jaxprs.Value) -> bool:
         return isinstance(operand, Slot) and operand in self.sources
 
-    def inputs(self, step: Step) -> list[Slot]:
+    def inputs(self, step: Instruction) -> list[Slot]:
         return list(filter(self.varies, step.operands))
 
-    def last_products(self) -> list[Step] | None:
+    def last_products(self) -> list[Instruction] | None:
         """The products nearest to the output, if a loss of them is all that the function is."""
         reached, products, loss = {self._program.outputs[0]}, [], []
         for step in reversed(self._program.steps):
@@ -109,15 +108,15 @@ class _Dependence:
                 reached.update(self.inputs(step))
         return products if _Y not in reached and self._is_loss(loss[::-1], products) else None
 
-    def _sources_of(self, step: Step) -> frozenset[Hashable]:
+    def _sources_of(self, step: Instruction) -> frozenset[Hashable]:
         return frozenset().union(*(self.sources[x] for x in self.inputs(step)))
 
-    def _read(self, step: Step) -> None:
+    def _read(self, step: Instruction) -> None:
         inputs, name = self.inputs(step), step.name
         moves = name in jaxprs.NUMPY_MOVES or name in _PICKS
         divides = name == "div" and self.varies(step.operands[1])
         scales = name in _SCALINGS and len(inputs) == 1 and not divides
-        is_linear = moves or scales or name in _SUMS
+        is_linear = moves or scales or name in jaxprs.SUMS
         keeps_norm = moves or scales or name in ("abs", "min", "max", "convert_element_type")
         for place, slot in enumerate(step.results):
             kind = self._program.kinds.get(slot)
@@ -135,7 +134,7 @@ class _Dependence:
             if name == "sqrt" or (keeps_norm and self._norms.issuperset(inputs)):
                 self._norms.add(slot)
 
-    def _is_square(self, step: Step) -> bool:
+    def _is_square(self, step: Instruction) -> bool:
         """The square of a norm is part of the loss: the residuals are inside the norm."""
         inputs, (equation, operands, _) = self.inputs(step), step
         is_real = all(self._program.kinds[x][1].kind == "f" for x in inputs)
@@ -148,13 +147,13 @@ class _Dependence:
         is_power = step.name == "integer_pow" and equation.params["y"] == 2
         return is_power or step.name in ("square", "abs")
 
-    def _is_cross_term(self, step: Step) -> bool:
+    def _is_cross_term(self, step: Instruction) -> bool:
         """As a·b is in a² + a·b + b²."""
         inputs = self.inputs(step)
         is_product = step.name in _PRODUCTS and len(inputs) == 2
         return is_product and all(self.sources[x] <= self._squared for x in inputs)
 
-    def _is_loss(self, steps: list[Step], products: list[Step]) -> bool:
+    def _is_loss(self, steps: list[Instruction], products: list[Instruction]) -> bool:
         """A loss may add different squares, but does not multiply or divide one by another."""
         below = {step.results[0]: self._sources_of(step) for step in products}
         for step in steps:
@@ -165,7 +164,7 @@ class _Dependence:
         return True
 
 
-def _residuals(program: Program, graph: _Dependence, products: list[Step]) -> Residuals:
+def _residuals(program: Program, graph: _Dependence, products: list[Instruction]) -> Residuals:
     factors = list(dict.fromkeys(x for step in products for x in graph.inputs(step)))
     results = [step.results[0] for step in products]
     in_r, in_q = _places(program, factors), _places(program, results)

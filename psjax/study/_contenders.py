@@ -111,6 +111,12 @@ class Method(Contender):
         )
 
 
+def uses_own_test(method: Contender, limits: Limits) -> bool:
+    """Whether a run will stop by psjax's default test, and not at a `gtol`."""
+    is_default = isinstance(method, Method) and method.options.get("preset") is None
+    return is_default and type(limits.gtol) is _NotGiven and "gtol" not in method.options
+
+
 def methods(
     hessians: str | Iterable[str] = ("exact", "bfgs", "sr1"),
     solvers: str | Iterable[str] = ("cg", "pcg", "multifrontal"),

@@ -77,7 +77,7 @@ class _Record:
 
     def has(self, case: Case, method: Contender, settings: str) -> bool:
         run = self.runs.get((_key(case), method.label))
-        return run is not None and run.status != ERROR and run.settings == settings
+        return run is not None and run.status != ERROR and _settings.serves(run.settings, settings)
 
     def add(self, run: Run) -> None:
         self._own[run.case, run.method] = self.runs[run.case, run.method] = run

@@ -3,12 +3,20 @@
 import ast
 import re
 
-from ._contenders import Contender, Limits
+from ._contenders import Contender, Limits, uses_own_test
+
+_OWN_TEST = ", gtol='default test'"
 
 
 def spelled(method: Contender, limits: Limits, repeats: int) -> str:
     """It is the same in every process, and so has no addresses of objects."""
-    return " ".join(re.sub(r" at 0x\w+", "", f"{method!r}, {limits!r}, {repeats=}").split())
+    text = " ".join(re.sub(r" at 0x\w+", "", f"{method!r}, {limits!r}, {repeats=}").split())
+    return text + _OWN_TEST * uses_own_test(method, limits)
+
+
+def serves(saved: str, wanted: str) -> bool:
+    """The first release did not mark the runs for which no `gtol` was given."""
+    return saved in (wanted, wanted.removesuffix(_OWN_TEST))
 
 
 def parsed(settings: str) -> dict[str, str]:

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from psjax._loops import Elements
+from psjax._loops import GroupLoops
 
 
 @pytest.mark.parametrize("kind", ["none", "shared", "own"])
@@ -20,7 +20,7 @@ def test_each_loop_does_what_the_dense_matrices_would(kind, seed, m, k, r, width
     rng, n = np.random.default_rng(seed), 9 * width
     nodes = rng.random((9, m)).argsort(axis=0)[:k]
     transform = rng.integers(-2, 3, (r, k, m if kind == "own" else 1)) * 1.0
-    elements = Elements.of(nodes, None if kind == "none" else transform, width)
+    elements = GroupLoops.of(nodes, None if kind == "none" else transform, width)
     transform = np.eye(k)[..., None] if kind == "none" else transform
     local = np.kron(np.broadcast_to(transform.T, (m, k, len(transform))).mT, np.eye(width))
     u = local @ np.kron(np.eye(9)[nodes.T], np.eye(width))
