@@ -81,7 +81,7 @@ class AugmentedLagrangian(Iteration):
             inner=cast(State, None),
             estimates=estimates,
             penalties=penalties,
-            tolerance=_final_tolerance(setting, duals),
+            tolerance=_final_tolerance(setting, x, duals),
             change=zero + xp.inf,
             rises=xp.int32(0),
             anchor=x,
@@ -105,12 +105,19 @@ class AugmentedLagrangian(Iteration):
         )
         state = _at_inner_point(objective, state._replace(control=control._replace(inner=inner)))
         row = inner.latest._replace(nit=state.latest.nit + 1)
-        state = optimality.judged(setting, state, row, control.rises >= _MOST_RISES)
+        is_over, has_left = (
+            inner.status != RUNNING,
+            _violation(objective, state.duals) > control.leash,
+        )
+        is_stuck = (control.rises > _MOST_RISES) | (
+            (control.rises == _MOST_RISES) & (is_over | has_left)
+        )
+        state = optimality.judged(setting, state, row, is_stuck)
         state = state._replace(control=state.control._replace(tolerance=_tolerance(setting, state)))
 
         # The inner iteration has the last word, since it may yet find a saddle point.
-        is_optimal, is_over = state.status == CONVERGED, inner.status != RUNNING
-        is_lost = (inner.status == UNBOUNDED) | (_violation(objective, state.duals) > control.leash)
+        is_optimal = state.status == CONVERGED
+        is_lost = (inner.status == UNBOUNDED) | has_left
         is_lost &= (state.status != UNBOUNDED) & (control.rises < _MOST_RISES)
         status = xp.where(is_lost | (is_optimal & ~is_over), RUNNING, state.status)
         is_due = (
@@ -162,14 +169,15 @@ def _leash(objective: Objective, duals: Duals) -> Scalar:
     return xp.maximum(_LEASH * _violation(objective, duals), 1)
 
 
-def _final_tolerance(setting: Setting, duals: Duals) -> Scalar:
+def _final_tolerance(setting: Setting, x: Vector, duals: Duals) -> Scalar:
     gtol, _, unit_free = setting.tolerances
-    own = optimality.TOLERANCE * duals.scales.f / duals.scales.x.max()
+    own = optimality.TOLERANCE * duals.scales.f / xp.maximum(duals.scales.x, abs(x)).max()
     return xp.where(unit_free, xp.minimum(gtol, own), gtol) / 2
 
 
 def _tolerance(setting: Setting, state: State) -> Scalar:
-    least, reached = _final_tolerance(setting, state.duals), state.latest.projected_gradient
+    least = _final_tolerance(setting, state.point.x, state.duals)
+    reached = state.latest.projected_gradient
     return xp.where(state.status == CONVERGED, xp.maximum(least, 2 * reached), least)
 
 

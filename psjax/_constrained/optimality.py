@@ -57,11 +57,13 @@ class Duals(NamedTuple):
 
 class Stationarity(NamedTuple):
     """For the variables and then the rows: the size of the Lagrangian's derivative, the distance to
-    the bound that it pushes towards, and the unit."""
+    the bound that it pushes towards, and the unit. A value that has outgrown its unit since the
+    start is its own `reach`, or a slope would seem flat merely because x is large."""
 
     size: Vector
     room: Vector
     units: Vector
+    reach: Vector
 
     @staticmethod
     def of(objective: Objective, x: Vector, duals: Duals) -> "Stationarity":
@@ -71,12 +73,13 @@ class Stationarity(NamedTuple):
         up = xp.concatenate([objective.upper - x, c.upper - duals.at.values])
         room = xp.maximum(xp.where(gradient > 0, down, up), 0)
         room = xp.where(xp.concatenate([objective.movable, c.lower < c.upper]), room, 0)
-        return Stationarity(abs(gradient), room, xp.concatenate(duals.scales[1:]))
+        units, values = xp.concatenate(duals.scales[1:]), xp.concatenate([x, duals.at.values])
+        return Stationarity(abs(gradient), room, units, xp.maximum(units, abs(values)))
 
     @property
     def work(self) -> Vector:
-        """What moving each by one unit, or as far as it can, would gain to first order."""
-        return self.size * xp.minimum(self.room, self.units)
+        """What moving each by its reach, or as far as it can, would gain to first order."""
+        return self.size * xp.minimum(self.room, self.reach)
 
     def held(self, unit_of_f: Scalar) -> Bool[Array, " N"]:
         """Which are at a bound. An interior point is only near it, as its force shows."""
@@ -172,7 +175,8 @@ def _balance_to_rounding(objective: Objective, state: State) -> Bool[Array, ""]:
     """Whether what is left is a trifle of the forces of f's elements here, or of the change in them
     that rounding x causes. Huge multipliers, as where none exist, cannot pass for a balance."""
     point, duals, eps = state.point, state.duals, np.finfo(state.point.x.dtype).eps
-    units, own = duals.scales.x * objective.movable, slice(len(objective.groups))
+    left, own = Stationarity.of(objective, point.x, duals), slice(len(objective.groups))
+    units = left.reach[: len(point.x)] * objective.movable
     matrices: tuple[Matrices, ...] = state.matrices[own]
 
     def largest(u: Incidence, g: Array, h: Matrices) -> Scalar:
@@ -181,10 +185,9 @@ def _balance_to_rounding(objective: Objective, state: State) -> Bool[Array, ""]:
         return ((trifle + noise) * u.magnitudes(units)).max(initial=0)
 
     allowed = xp.stack(list(map(largest, objective.incidences, point.gradients, matrices))).max()
-    left = Stationarity.of(objective, point.x, duals)
     # A small product is not enough: either the force or the distance to its bound must be small.
     is_clear = left.room <= _passable(point.x) * left.units
-    is_clear |= left.size * left.units <= allowed * _PASSABLE / TOLERANCE
+    is_clear |= left.size * left.reach <= allowed * _PASSABLE / TOLERANCE
     return (is_clear & (left.work <= allowed)).all()
 
 

@@ -79,7 +79,7 @@ def revised(
         errors.at(0.0) * unit <= share * abs(state.duals.multipliers * rows).max()
     )
     is_feasible = flow.update_if(
-        is_stationary | ~search.found,
+        is_stationary | ~search.found | search.is_tiny,
         lambda _: optimality.is_feasible(setting, here.point.x, state.duals),
         flow.FALSE,
     )
@@ -88,7 +88,7 @@ def revised(
     is_needless = (here.infeasibility <= optimality.TOLERANCE) | (
         is_feasible & (control.failures > 1)
     )
-    is_jammed = control.short_steps >= _MOST_SHORT_STEPS
+    is_jammed = (control.short_steps >= _MOST_SHORT_STEPS) | (search.is_tiny & ~is_feasible)
     is_ample = here.infeasibility <= _AMPLY_RESTORED * control.restoration.target
     begins = ~restores & (~search.found | is_jammed) & ~is_needless
     ends = restores & (is_restored | is_feasible | is_ample)

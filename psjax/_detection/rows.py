@@ -118,7 +118,7 @@ class _SomeRows:
     def __call__(self, y: Float[Array, " k"]) -> Array:
         if len(self.variables) < len(self.start):
             y = jnp.asarray(self.start, y.dtype).at[self.variables].set(y)
-        values = self.function(y).ravel()
+        values = jnp.ravel(self.function(y))
         return values[self.rows] if len(self.rows) < len(values) else values
 
 
@@ -132,6 +132,6 @@ def _check(
 ) -> None:
     """A random combination of the rows stands for all of them."""
     weights = np.random.default_rng(0).uniform(1, 2, len(offsets))
-    traced = jax.make_jaxpr(lambda x: weights @ (function(x).ravel() - offsets))(start)
+    traced = jax.make_jaxpr(lambda x: weights @ (jnp.ravel(function(x)) - offsets))(start)
     with flow.running(direct=True):
         check(objective.lagrangian(cast(Array, weights)), traced, start)

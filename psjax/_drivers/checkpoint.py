@@ -157,7 +157,9 @@ class Checkpoint:
         for name in ours.keys() & saved.arrays.keys():
             new, old = ours[name], saved.arrays[name]
             if new.shape != old.shape:
-                raise self._refusal("a run whose method kept other arrays")
+                raise self._refusal(
+                    "a run on another number of devices, or one whose method kept other arrays"
+                )
             if name.startswith(("values", "gradients")):
                 floor = _SAME_VALUES * (1 + np.abs(old).max(initial=0))
                 if not np.allclose(old, new, _SAME_VALUES, floor):

@@ -265,3 +265,31 @@ def test_rows_whose_gradients_become_dependent_at_the_solution():
     problem = Problem([ElementGroup(lambda x: x @ x, [range(3)])], 5, constraints=[rows])
     result = psjax.minimize(problem, [1, 1, 1, 0, 0])
     assert result.success and result.fun == pytest.approx(1)
+
+
+@both
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [(lambda a: (a / 1e8 - 1) ** 2, 1e8), (lambda a: (jnp.log(a) - 20) ** 2, np.exp(20))],
+)
+def test_a_variable_that_outgrows_its_unit_is_not_taken_to_have_converged(solver, f, expected):
+    group = ElementGroup(lambda y: f(y[0]) + y[1] ** 2, [[0, 1]])
+    idle = ConstraintGroup(lambda y: y[0], [[1]], lower=-1, upper=1)
+    result = psjax.minimize(
+        Problem([group], 2, [1, None], constraints=[idle]), [2, 0.5], solver=solver
+    )
+    assert result.success and result.x[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_row_without_any_slope_is_left_or_found_infeasible():
+    norm = ElementGroup(lambda y: y @ y, [[0, 1]])
+    circle = ConstraintGroup(lambda y: y @ y - 1, [[0, 1]])
+    assert psjax.minimize(Problem([norm], 2, constraints=[circle]), [0, 0]).fun == pytest.approx(1)
+    held = Problem([norm], 2, fixed=[True, False], constraints=[ConstraintGroup(jnp.sum, [[0]])])
+    assert psjax.minimize(held, [0.5, 1]).status == "infeasible"
+
+
+def test_a_constraint_may_be_a_constant():
+    always = {"type": "ineq", "fun": lambda x: 1.0}
+    problem = Problem.from_function(lambda x: x @ x, np.ones(25), constraints=always)
+    assert_allclose(psjax.minimize(problem, np.ones(25)).x, 0, atol=1e-6)
