@@ -105,13 +105,9 @@ class AugmentedLagrangian(Iteration):
         )
         state = _at_inner_point(objective, state._replace(control=control._replace(inner=inner)))
         row = inner.latest._replace(nit=state.latest.nit + 1)
-        is_over, has_left = (
-            inner.status != RUNNING,
-            _violation(objective, state.duals) > control.leash,
-        )
-        is_stuck = (control.rises > _MOST_RISES) | (
-            (control.rises == _MOST_RISES) & (is_over | has_left)
-        )
+        is_over = inner.status != RUNNING
+        has_left = _violation(objective, state.duals) > control.leash
+        is_stuck = control.rises + (is_over | has_left) > _MOST_RISES
         state = optimality.judged(setting, state, row, is_stuck)
         state = state._replace(control=state.control._replace(tolerance=_tolerance(setting, state)))
 

@@ -97,8 +97,9 @@ class Goal(NamedTuple):
         )
         is_new = self.restores | self.filter.accepts(trial, self.mu, self.noise)
         leaps = ~self.restores & (trial.infeasibility > xp.maximum(_LEAP * theta, 1))
-        is_dear = change + xp.vdot(self.multipliers, trial.residuals - old.residuals) > 0
-        return trial.is_finite & ((falls & is_new & ~(leaps & is_dear)) | self.is_waived)
+        of_lagrangian = change + xp.vdot(self.multipliers, trial.residuals - old.residuals)
+        falls &= ~(leaps & (of_lagrangian > 0))
+        return trial.is_finite & ((falls & is_new) | self.is_waived)
 
     @property
     def least_length(self) -> Scalar:

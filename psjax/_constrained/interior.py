@@ -172,17 +172,8 @@ def _goal(state: State, here: Primal, step: Step) -> Goal:
     size = blocks.add_up(abs(values).sum() for values in state.point.values)
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
     noise = _ROUNDINGS * np.finfo(mu.dtype).eps * (size + mu * abs(here.barrier))
-    return Goal(
-        here,
-        control.filter,
-        mu,
-        duals.scales.f,
-        slope,
-        noise,
-        restores,
-        weights,
-        duals.multipliers + step.multipliers,
-    )
+    aim = duals.multipliers + step.multipliers
+    return Goal(here, control.filter, mu, duals.scales.f, slope, noise, restores, weights, aim)
 
 
 def _kept(control: Interior) -> Scalar:

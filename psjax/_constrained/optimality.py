@@ -144,9 +144,8 @@ def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) 
         # Where x has run far beyond its units, rounding would excuse any violation.
         is_small = now.relative_violation <= _passable(x)
         passable = balanced & is_small & (unit_free | (x.dtype.itemsize < 8))
-        passable |= (within_gtol & (now.unit_free <= _PASSABLE)) | (
-            feasible & is_small & within_ftol
-        )
+        passable |= within_gtol & (now.unit_free <= _PASSABLE)
+        passable |= feasible & is_small & within_ftol
         failure = xp.where(balanced, ROUNDING, STALLED)
         failure = xp.where(diverged & feasible, UNBOUNDED, failure)
         is_hopeless = is_over | diverged | (balanced & (idle >= 3 * _PATIENCE))

@@ -48,10 +48,10 @@ _MOST_NUDGES = 3
 
 
 def is_swamped(state: State, here: Primal, step: Step) -> Bool[Array, ""]:
-    """Whether the new multipliers would measure δ, and not f.
+    """Whether the new multipliers would be determined by δ, and not by f.
 
-    They must then be huge to reach the rows against δ. That makes the next matrix need a larger δ
-    still, and the run would not recover.
+    A large δ resists the step that the rows need, and the multipliers grow to overcome it. The next
+    matrix then needs a still larger δ, and the run does not recover.
     """
     control, duals, rows = state.control, state.duals, state.duals.scales.rows
     size = xp.maximum(abs(duals.multipliers * rows).max(), total_force(state))
