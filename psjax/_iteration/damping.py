@@ -20,7 +20,7 @@ _DECAY = 0.3
 # It falls by this one after a full step that did better than the damped model predicted.
 _QUICK_DECAY = 0.1
 # It ends after one whose gain was within this share of the prediction.
-_TRUSTED = 0.05
+_TRUSTED = 0.02
 # A sample that went too far raises an element's damping at most to this multiple of its stiffness.
 _MOST_RISE = 30.0
 # An element is rough along a step if a cubic explains under the first share of its error. A search

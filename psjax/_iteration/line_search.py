@@ -20,7 +20,8 @@ _SUFFICIENT = 0.01
 # A step that is too long shrinks to the minimizer of a parabola, kept within these factors.
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
 # A step doubles while f still falls at this share of its first rate. A Newton step on x⁴ leaves
-# 0.30 and one on eˣ 0.37. Where f has hardly curved at all, the step doubles twice.
+# 0.30 and one on eˣ 0.37. Where f has hardly curved at all, the step doubles twice. That holds for
+# a shortened step too, since a parabola shrinks it far too much if f rises steeply near its end.
 _STILL_FALLING, _STRAIGHT = 0.2, 0.8
 # A shortened step that gains this many times its prediction has met noise.
 _ERRATIC = 100.0
@@ -61,6 +62,7 @@ class Search(NamedTuple):
     hindered: Bool[Array, ""]  # by a lower point at which the gradient is not finite
     evaluations: Int[Array, ""]
     next_length: Scalar  # zero ends the search
+    longest: Scalar  # that may still be tried
 
     @property
     def is_erratic(self) -> Bool[Array, ""]:
@@ -96,8 +98,8 @@ def search(
         good = point.is_finite & lower & (sufficient | s.found)
         tangent = step if bend is None else step + length**2 * bend
         rate = xp.vdot(point.gradient, tangent) / (length * line.slope)
-        further = xp.where(rate > _STRAIGHT, 4.0, 2.0)
-        further *= (rate > _STILL_FALLING) & ~s.backtracked & (further * length <= most)
+        further = xp.where(rate > _STRAIGHT, 4.0, 2.0 * ((rate > _STILL_FALLING) & ~s.backtracked))
+        further *= further * length <= s.longest
         nearer = -length * line.slope / (2 * (new.change - length * line.slope))
         nearer = xp.where(xp.isfinite(nearer), xp.clip(nearer, _MOST_SHRINK, _LEAST_SHRINK), 0.4)
         factor = xp.where(good, further, nearer * (~s.found & step.any()))
@@ -111,6 +113,7 @@ def search(
             hindered=s.hindered | (~point.is_finite & (point.fun <= old.fun)),
             evaluations=s.evaluations + 1,
             next_length=length * factor,
+            longest=xp.where(good, s.longest, _LEAST_SHRINK * length),
         )
 
     zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
@@ -121,7 +124,7 @@ def search(
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS),
         advance,
-        Search(-line.change(), old, here, here, no, no, no, xp.int32(0), first),
+        Search(-line.change(), old, here, here, no, no, no, xp.int32(0), first, most),
     )
 
 

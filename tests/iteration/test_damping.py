@@ -122,3 +122,12 @@ def test_springs_under_a_load_keep_their_exact_matrices():
     by_default, exact = (psjax.minimize(problem, start, hessian=h) for h in ("auto", "exact"))
     assert by_default.success
     assert_allclose(by_default.history.fun, exact.history.fun)
+
+
+def test_a_step_that_was_shortened_too_much_grows_again():
+    def wall(z):  # Newton's step from 0 ends at 1, and a parabola through f(1) suggests almost 0.
+        return (z[0] - 1) ** 2 / 2 + jnp.exp(200 * (z[0] - 0.8))
+
+    problem = psjax.Problem([psjax.ElementGroup(wall, [[0]])], 1)
+    result = psjax.minimize(problem, [0.0], max_iterations=1)
+    assert 0.3 < result.x[0] < 0.8
