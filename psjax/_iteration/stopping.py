@@ -151,7 +151,8 @@ def update(iterate: Iterate, outcome: Move) -> Progress:
         )
 
         stationary = converged | within_ftol | passable
-        failed = xp.where(exhausted & ~stationary, xp.where(hidden, ROUNDING, STALLED), RUNNING)
+        cause = xp.where(hidden & ~outcome.search.hindered, ROUNDING, STALLED)
+        failed = xp.where(exhausted & ~stationary, cause, RUNNING)
         slack = xp.where(converged, 0, xp.fmin(xp.sqrt(now.imbalance / forces.size), _MOST_SLACK))
         new = progress._replace(efforts=efforts, doubting=doubting, forces=forces.size)
         return new._replace(slack=slack, status=failed), stationary
