@@ -107,3 +107,18 @@ def test_a_kink_is_reached_and_named(n):
     result = psjax.minimize(problem, np.ones(n))
     assert_allclose(result.x, np.sign(d) * np.maximum(abs(d) - 0.5, 0), atol=1e-6)
     assert result.status == "stalled" and result.nit < 150 and "has a kink" in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_whose_knots_collide_is_no_false_success(seed):
+    def time_along(z):  # The speed is 1 + height / 100.
+        return (1 / (1 + z[:, 1] / 100)).mean() * jnp.sqrt(((z[1] - z[0]) ** 2).sum())
+
+    n, fixed = 1024, np.zeros((1025, 2), bool)
+    fixed[[0, -1]] = True
+    x0 = np.linspace(0, 100, n + 1)[:, None] * np.ones(2)
+    x0[1:-1] *= 1 + 1e-9 * np.random.default_rng(seed).normal(size=(n - 1, 2))
+    segments = psjax.ElementGroup(time_along, np.c_[np.arange(n), np.arange(1, n + 1)])
+    result = psjax.minimize(psjax.Problem([segments], x0.shape, fixed=fixed), x0)
+    # The ray is a geodesic of the hyperbolic half-plane.
+    assert not result.success or result.fun == pytest.approx(100 * np.arccosh(1.5), rel=1e-5)

@@ -40,6 +40,8 @@ _FORGETTING = 0.1
 ROUNDING_LEVEL = 10.0
 # The forces balance if the imbalance is this share of them, or the second share at rounding level.
 _BALANCE, _ROUGH_BALANCE = 1e-5, 1e-2
+# No single entry of the gradient may then be more than this share of the largest force.
+_EACH_BALANCE = 1e-3
 
 
 class Measures(NamedTuple):
@@ -54,6 +56,9 @@ class Measures(NamedTuple):
     amplification: Scalar  # of an imbalance into a step: an estimate of ‖H⁻¹‖
     negligible: Scalar  # the imbalance of an accurate point
     start: Vector
+
+    def sizes(self, x: Vector) -> Vector:
+        return xp.maximum(abs(x), abs(x - self.start))
 
 
 class Distance(NamedTuple):
@@ -156,11 +161,23 @@ def is_confirmed(now: Measures, forces: Forces) -> Bool[Array, ""]:
     return now.work <= _BALANCE * xp.maximum(now.most_work, forces.work)
 
 
+def is_even(iterate: Iterate, now: Measures) -> Bool[Array, ""]:
+    """Whether the forces also balance in each variable, measured by its size and not its curvature.
+
+    Next to the tip of a cone the curvatures are huge, and would hide a gradient of any size.
+    """
+    point, incidences = iterate.point, iterate.objective.incidences
+    sizes = now.sizes(point.x) * _unblocked(iterate)
+    groups = zip(point.gradients, incidences, strict=True)
+    forces = [(abs(g) * u.magnitudes(sizes)).max(initial=0) for g, u in groups]
+    return (abs(_free_gradient(iterate)) * sizes).max() <= _EACH_BALANCE * xp.stack(forces).max()
+
+
 def _with_gradient(iterate: Iterate, before: Measures, g: Vector) -> Measures:
     x, imbalance = iterate.point.x, xp.sqrt(xp.vdot(g, g / iterate.control.curvatures))
     now = before._replace(criticality=flow.norm(g), imbalance=imbalance)
     if any(iterate.models.remember):
-        now = now._replace(work=xp.vdot(abs(g), xp.maximum(abs(x), abs(x - before.start))))
+        now = now._replace(work=xp.vdot(abs(g), before.sizes(x)))
     return now._replace(
         largest=xp.maximum(before.largest, imbalance),
         stiffest=xp.maximum(before.stiffest, _mean_curvature(now)),

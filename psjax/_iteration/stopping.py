@@ -127,6 +127,7 @@ def update(iterate: Iterate, outcome: Move) -> Progress:
         hidden = forces.hide(now.imbalance)
         hidden &= ~unit_free | distance.steady | unseen | (now.imbalance == 0)
         balanced = forces.balance(now.imbalance, before.efforts.least)
+        balanced = flow.update_if(balanced, lambda _: accuracy.is_even(iterate, now), balanced)
         settled = confirmed & (balanced | forces.cancel_to_rounding(now.imbalance))
 
         spent = xp.maximum(left, now.amplification * now.imbalance**2) <= _SPENT * forces.size**2
@@ -190,7 +191,7 @@ def _efforts(iterate: Iterate, outcome: Move, is_idle: Bool[Array, ""]) -> Effor
     """After an iteration that did not halve the imbalance."""
     progress, x = iterate.control.progress, iterate.point.x
     least, idle, failures = progress.efforts
-    sizes = xp.maximum(abs(x), abs(x - progress.measures.start))
+    sizes = progress.measures.sizes(x)
     moved = (abs(outcome.step) > _NEGLIGIBLE * np.finfo(x.dtype).eps * sizes).any()
     least_gain = np.finfo(x.dtype).eps ** _LEAST_GAIN_EXPONENT * progress.measures.imbalance**2
     moved &= ~outcome.search.is_erratic & (outcome.gain >= least_gain)
@@ -218,6 +219,7 @@ def _will_do(iterate: Iterate, progress: Progress, forces: Forces) -> Bool[Array
     precision = np.finfo(point.x.dtype)
     trifle = xp.maximum(_SPENT_IF_NOISY * forces.size**2, _allowed_by_ftol(iterate))
     noisy = xp.maximum(progress.gains.promised, now.imbalance**2) <= trifle
+    noisy &= accuracy.is_even(iterate, now)
 
     near = objective.projected_gradient(point) <= iterate.tolerances.gtol
     unseen = precision.eps * blocks.add_up(abs(values).sum() for values in point.values)
