@@ -136,6 +136,27 @@ def test_an_unbounded_objective_is_reported_quickly(solve, name):
     assert result.nit < 40
 
 
+def test_an_objective_that_falls_ever_more_slowly_is_unbounded_too():
+    problem = psjax.Problem([psjax.ElementGroup(lambda y: -jnp.log(y[0]), [[0]])], 1, lower=0.5)
+    result = psjax.minimize(problem, np.ones(1))
+    assert result.status == "unbounded"
+    assert result.x[0] > 1e20
+
+
+def test_a_huge_variable_that_no_longer_affects_the_objective_is_no_divergence():
+    def decay(y):  # Its curvature is so small at the start that the first step is enormous.
+        return (1 - jnp.minimum(y[0], 1e24) / 1e25) ** 2
+
+    groups = [
+        psjax.ElementGroup(decay, [[0]]),
+        psjax.ElementGroup(lambda y: jnp.cosh(y[0] - 2), [[1]]),
+    ]
+    result = psjax.minimize(psjax.Problem(groups, 2), np.ones(2))
+    assert result.success
+    assert result.x[0] >= 1e24
+    assert_allclose(result.x[1], 2)
+
+
 def test_a_tolerance_below_rounding_is_reported_with_the_best_point(solve):
     result = solve("irrational", (3, -2), gtol=1e-30)
     assert result.status == "rounding" or not result.jac.any()

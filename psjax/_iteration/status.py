@@ -57,7 +57,10 @@ MESSAGES = {
         "Rounding errors in the gradient do not allow this tolerance. "
         "Leave out gtol or raise it. If none was given, the problem is too ill-conditioned."
     ),
-    Status.UNBOUNDED: "The objective is unbounded below. Check the signs, or add bounds.",
+    Status.UNBOUNDED: (
+        "The objective is unbounded below, or keeps falling as x grows without limit. "
+        "Check the signs, or add bounds."
+    ),
     Status.INVALID_START: (
         "The value or the gradient is NaN or infinite at the start, or the bounds are empty."
     ),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._kernels import flow
@@ -24,6 +25,8 @@ from .strategy import Iterate, Strategy, Tolerances, Trial
 # A run is unbounded once f has fallen, or x has grown, to this multiple of its size at the start.
 # In single precision the squares of such numbers would overflow, so the limit is lower there.
 _DIVERGED = {4: 1e12, 8: 1e20}
+# No variable may exceed this power of the largest floating-point number.
+_LARGEST_EXPONENT = 0.4
 
 
 class Start(NamedTuple):
@@ -156,6 +159,7 @@ def step(setting: Setting, state: State) -> State:
     # A look for negative curvature that finds none evaluates nothing, and is no iteration.
     row = flow.select(trial.counts.evaluations > 0, row, state.latest)
     diverged = has_diverged(iterate.point, state.horizon)
+    diverged = flow.update_if(diverged, lambda _: _runs_on(iterate.point, state.horizon), diverged)
     status = xp.where(diverged, UNBOUNDED, strategy.status(iterate))
     point, matrices, control = iterate.point, iterate.hessian.matrices, iterate.control
     return State(point, matrices, control, proposal.memory, counts, status, row, state.horizon)
@@ -213,6 +217,15 @@ def _iterate(
 
 def has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
     return (point.fun < horizon[0]) | (abs(point.x).max() > horizon[1])
+
+
+def _runs_on(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
+    """A huge variable that has ceased to affect f, like the rate of a finished decay, is no sign
+    of divergence, as long as its square is far from overflow."""
+    precision, sizes = np.finfo(point.x.dtype), abs(point.x)
+    matters = abs(point.gradient) * sizes > precision.eps * abs(point.fun)
+    matters |= sizes > precision.max**_LARGEST_EXPONENT
+    return (point.fun < horizon[0]) | (matters & (sizes > horizon[1])).any()
 
 
 def _row(
