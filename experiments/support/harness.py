@@ -57,7 +57,9 @@ def in_new_process(
         line.removeprefix(_ANSWER) for line in done.stdout.splitlines() if line.startswith(_ANSWER)
     ]
     if not answers:
-        complaint = f"{function.__name__}{arguments} failed:\n{done.stderr[-2000:]}"
+        complaint = (
+            f"{function.__name__}{arguments} ended with {done.returncode}:\n{done.stderr[-2000:]}"
+        )
         if not may_fail and done.returncode == 1:  # An exception, and not a crash of a library.
             raise RuntimeError(complaint)
         print(complaint, file=sys.stderr)

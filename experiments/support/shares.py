@@ -18,19 +18,21 @@ def shares_of(action: Callable[[], Any]) -> list[float]:
     """Python handles a signal only once compiled code returns, so a sample stands for all the time
     since the last."""
     seconds, latest = collections.defaultdict(float), time.perf_counter()
+    interval = _SECONDS_BETWEEN_SAMPLES
 
     def sample(_: int, frame: FrameType | None) -> None:
         nonlocal latest
         elapsed, latest = time.perf_counter() - latest, time.perf_counter()
         seconds[_part_of(frame)] += elapsed
-        signal.setitimer(signal.ITIMER_REAL, _SECONDS_BETWEEN_SAMPLES)
+        signal.setitimer(signal.ITIMER_REAL, interval)
 
     before = signal.signal(signal.SIGALRM, sample)
-    signal.setitimer(signal.ITIMER_REAL, _SECONDS_BETWEEN_SAMPLES)
+    signal.setitimer(signal.ITIMER_REAL, interval)
     try:
         action()
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        interval = 0  # A sample that is still pending must not start the timer again.
+        signal.setitimer(signal.ITIMER_REAL, interval)
         signal.signal(signal.SIGALRM, before)
     return [seconds[part] / sum(seconds.values()) for part in PARTS]
 
