@@ -157,6 +157,14 @@ def test_a_huge_variable_that_no_longer_affects_the_objective_is_no_divergence()
     assert_allclose(result.x[1], 2)
 
 
+def test_rounding_is_not_blamed_where_updated_matrices_have_grown_too_large():
+    scattered = psjax.problems.load("scattered", 100)
+    result = psjax.minimize(
+        scattered.problem, scattered.x0, hessian="dfp", solver="pcg", max_iterations=1500
+    )
+    assert np.linalg.norm(result.jac) < 1e-6 or result.status in ("stalled", "iteration_limit")
+
+
 def test_a_tolerance_below_rounding_is_reported_with_the_best_point(solve):
     result = solve("irrational", (3, -2), gtol=1e-30)
     assert result.status == "rounding" or not result.jac.any()

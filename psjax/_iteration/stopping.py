@@ -152,7 +152,9 @@ def update(iterate: Iterate, outcome: Move) -> Progress:
         )
 
         stationary = converged | within_ftol | passable
-        cause = xp.where(hidden & ~outcome.search.hindered, ROUNDING, STALLED)
+        # An updated matrix that is far too large also inflates the estimate of rounding errors.
+        by_rounding = hidden & accuracy.is_confirmed(now, forces) & ~outcome.search.hindered
+        cause = xp.where(by_rounding, ROUNDING, STALLED)
         failed = xp.where(exhausted & ~stationary, cause, RUNNING)
         slack = xp.where(converged, 0, xp.fmin(xp.sqrt(now.imbalance / forces.size), _MOST_SLACK))
         new = progress._replace(efforts=efforts, doubting=doubting, forces=forces.size)
