@@ -121,7 +121,8 @@ def update(iterate: Iterate, outcome: Move) -> Progress:
 
     def judged(_: tuple[Progress, Array]) -> tuple[Progress, Array]:
         forces = accuracy.forces_at(iterate)
-        confirmed = unit_free & accuracy.is_confirmed(now, forces)
+        trusted = accuracy.is_confirmed(now, forces)
+        confirmed = unit_free & trusted
         unseen = outcome.gain <= rounding.NOISE * np.finfo(left.dtype).eps * forces.work
         # Rounding errors in the gradient are rough, and a smooth part under them may be of use.
         hidden = forces.hide(now.imbalance)
@@ -153,8 +154,7 @@ def update(iterate: Iterate, outcome: Move) -> Progress:
 
         stationary = converged | within_ftol | passable
         # An updated matrix that is far too large also inflates the estimate of rounding errors.
-        by_rounding = hidden & accuracy.is_confirmed(now, forces) & ~outcome.search.hindered
-        cause = xp.where(by_rounding, ROUNDING, STALLED)
+        cause = xp.where(hidden & trusted & ~outcome.search.hindered, ROUNDING, STALLED)
         failed = xp.where(exhausted & ~stationary, cause, RUNNING)
         slack = xp.where(converged, 0, xp.fmin(xp.sqrt(now.imbalance / forces.size), _MOST_SLACK))
         new = progress._replace(efforts=efforts, doubting=doubting, forces=forces.size)
