@@ -91,18 +91,20 @@ class KKTErrors(NamedTuple):
     relative_violation: Scalar  # in the units of `scaling`
     projected_gradient: Scalar
     unit_free: Scalar  # the larger of both kinds, in the units of `scaling`
+    within_units: Scalar  # the same, if no value could move farther than its unit
     gap: Scalar  # about what is left to gain
 
 
 def measure(objective: Objective, x: Vector, duals: Duals) -> KKTErrors:
     forces, scales = Stationarity.of(objective, x, duals), duals.scales
     violations, work = abs(objective.required_constraints.violations(duals.at.values)), forces.work
-    relative = (violations / scales.rows).max()
+    relative, nearby = (violations / scales.rows).max(), forces._replace(reach=forces.units).work
     return KKTErrors(
         violation=violations.max(),
         relative_violation=relative,
         projected_gradient=flow.norm(xp.minimum(forces.size, forces.room)),
         unit_free=xp.maximum(work.max() / scales.f, relative),
+        within_units=xp.maximum(nearby.max() / scales.f, relative),
         gap=work.sum() + xp.vdot(abs(duals.multipliers), violations),
     )
 
@@ -152,7 +154,10 @@ def judged(setting: Setting, state: State, row: Row, is_stuck: Bool[Array, ""]) 
         return xp.where(passable & ~diverged, CONVERGED, xp.where(is_hopeless, failure, RUNNING))
 
     converged = within_gtol & (~unit_free | (now.unit_free <= TOLERANCE))
-    doubts = ~converged & (is_over | diverged | within_ftol | (idle >= _PATIENCE))
+    # A long reach can ask for more than rounding allows, and further steps then spoil the
+    # multipliers. So if only the reach is in the way, one idle iteration is enough to look.
+    patience = xp.where(within_gtol & (now.within_units <= TOLERANCE), 1, _PATIENCE)
+    doubts = ~converged & (is_over | diverged | within_ftol | (idle >= patience))
     status = flow.update_if(doubts, in_doubt, xp.where(converged, CONVERGED, RUNNING))
     return with_row(state._replace(duals=duals, status=status), row, now)
 

@@ -281,6 +281,30 @@ def test_a_variable_that_outgrows_its_unit_is_not_taken_to_have_converged(solver
     assert result.success and result.x[0] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", [2, 16, 30, 33, 39])
+def test_a_run_with_outgrown_variables_ends_soon_after_it_is_solved(seed):
+    """The least change to a table of counts that raises some cells and keeps its totals right."""
+    rng, shape = np.random.default_rng(seed), (7, 7, 7)
+    cells = np.pad(np.round(1e3 * rng.lognormal(0, 3, shape) * (rng.random(shape) < 0.3)), (0, 1))
+    table, numbers = cells.copy(), np.arange(cells.size).reshape(cells.shape)
+    for axis in range(3):
+        np.moveaxis(table, axis, 0)[-1] = table.sum(axis)
+    lines = np.vstack([np.moveaxis(numbers, axis, -1).reshape(-1, 8) for axis in range(3)])
+    is_raised = (rng.random(cells.shape) < 0.3) & (cells > 0)
+    lower, weights = np.where(is_raised, 0.2, -1) * table, 1 / np.maximum(table.ravel(), 1)
+    cost = ElementGroup(lambda y, w: w * y[0] ** 2, numbers.reshape(-1, 1), params=weights)
+    totals = ConstraintGroup(lambda y: y[:-1].sum() - y[-1], lines)
+    problem = Problem([cost], table.size, lower.ravel(), 1e8, constraints=[totals])
+    result = psjax.minimize(problem, np.zeros(table.size))
+    assert result.success and result.nit <= 18
+
+    # By weak duality, the least value of the Lagrangian in the box is a lower bound for f.
+    forces = np.zeros(table.size)
+    np.add.at(forces, lines, np.outer(result.multipliers[0], [1] * 7 + [-1]))
+    y = np.clip(-forces / (2 * weights), lower.ravel(), 1e8)
+    assert result.fun == pytest.approx(weights @ y**2 + forces @ y, rel=1e-10)
+
+
 def test_a_row_without_any_slope_is_left_or_found_infeasible():
     norm = ElementGroup(lambda y: y @ y, [[0, 1]])
     circle = ConstraintGroup(lambda y: y @ y - 1, [[0, 1]])
