@@ -206,7 +206,10 @@ def _init(packed: Packed[Setting], start: Start) -> State:
 
 
 def _step(packed: Packed[Setting], state: State) -> State:
-    return (setting := packed.unpack()).algorithm.method.step(setting, state)
+    """The loop of one turn makes XLA choose the same shardings for the state before and after."""
+    setting = packed.unpack()
+    step = setting.algorithm.method.step
+    return flow.update_if(state.status == RUNNING, lambda state: step(setting, state), state)
 
 
 def _final_matrices(packed: Packed[Setting], state: State) -> tuple[Matrices, ...] | None:

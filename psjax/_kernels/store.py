@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import ParamSpec, TypeVar
 
 import jax
+from jax.sharding import Sharding
 from jax.tree_util import tree_flatten
 from jaxtyping import PyTree
 
@@ -81,12 +82,29 @@ def keeps_to_devices(sharded: bool) -> bool:
     return sharded or (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 
-def on_devices(function: Callable[..., T], *arguments: PyTree) -> T:
-    """Compile and call a function whose arrays all stay where they are, on a GPU or a mesh."""
-    leaves, structure = tree_flatten(arguments)
+def on_devices(function: Callable[..., T], data: PyTree, state: PyTree) -> T:
+    """Compile and call a function whose arrays stay on a GPU or a mesh.
+
+    The `data` keep their shardings, and XLA chooses those of the `state`. Otherwise a step would be
+    compiled once for the shardings that a run starts with, and again for those that a step returns.
+    """
+    leaves, structure = tree_flatten((data, jax.tree.map(_without_sharding, state)))
     kinds = [(x.shape, x.dtype, getattr(x, "sharding", None)) for x in leaves]
     compiled = _find(function, structure, leaves, kinds)
-    return compiled.structure.unflatten(compiled.call(*leaves))
+    shardings, _ = compiled.call.input_shardings
+    arguments = map(_with_sharding, jax.tree.leaves((data, state)), shardings)
+    return compiled.structure.unflatten(compiled.call(*arguments))
+
+
+def _without_sharding(x: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=getattr(x, "weak_type", False))
+
+
+def _with_sharding(x: jax.Array, sharding: Sharding | None) -> jax.Array:
+    """An argument that the function does not use has no sharding to be given."""
+    if sharding is None or not isinstance(x, jax.Array):
+        return x
+    return x if x.sharding.is_equivalent_to(sharding, x.ndim) else jax.device_put(x, sharding)
 
 
 def _find(

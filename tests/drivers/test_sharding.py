@@ -30,7 +30,12 @@ for whole, group in zip(case.problem.groups, sharded.groups):
 assert np.isclose(sharded.value(case.x0), case.problem.value(case.x0), rtol=1e-13)
 
 options = {"time_limit": 1000} if processes > 1 else {"hessian": "bfgs", "preset": "sbmin"}
+events = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **more: events.append((event.split("/")[-1], fun_name))
+)
 result = psjax.minimize(sharded, case.x0, gtol=1e-7, **options)
+assert events.count(("backend_compile_duration", "jit(step)")) == 1, events
 expected = psjax.minimize(case.problem, case.x0, solver="pcg", gtol=1e-7, **options)
 assert result.success and "several devices" in result.stats.solver
 assert result.nit == expected.nit and np.allclose(result.x, expected.x, atol=1e-9)
