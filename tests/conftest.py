@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -13,6 +14,8 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1":
     flags = ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+# Tracing makes so many objects that, at the usual threshold, collecting them takes 4% of the time.
+gc.set_threshold(100_000)
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

@@ -142,7 +142,8 @@ def test_large_residuals_finish_at_newtons_rate_and_the_hessian_is_exact():
     problem, start = psjax.Problem([group], 4), [25, 5, -5, -1]
     result = psjax.minimize(problem, start)
     assert result.success and result.fun == pytest.approx(85822.2 / 2, rel=1e-6)
-    assert result.nit <= 16 < psjax.minimize(problem, start, hessian="gauss-newton").nit
+    unaided = psjax.minimize(problem, start, hessian="gauss-newton", max_iterations=50)
+    assert result.nit <= 16 and unaided.status == "iteration_limit"
     assert result.history.projected_gradient[-1] < 1e-2 * result.history.projected_gradient[-2]
     for ended in (result, psjax.minimize(problem, start, max_iterations=2)):
         assert_allclose(ended.hessian.blocks[0], problem.hessian(ended.x).blocks[0], rtol=1e-10)
@@ -274,10 +275,12 @@ def test_under_jit_vmap_and_grad(x64):
         problem = decay(WITH_OUTLIERS, psjax.Cauchy(scale), lower=0, fixed=[False, False, True])
         return psjax.minimize(problem, jnp.array([1.0, 1.0, offset]), ftol=1e-14)
 
-    def with_slopes(*data):
-        return solve(*data), jax.jacfwd(lambda *d: solve(*d).x, (0, 1))(*data)
+    def solution(*data):
+        result = solve(*data)
+        return result.x, result
 
-    batch, slopes = jax.jit(jax.vmap(with_slopes))(np.array([0.1, 0.3]), np.array([0.5, 0.4]))
+    with_slopes = jax.jacfwd(solution, (0, 1), has_aux=True)
+    slopes, batch = jax.jit(jax.vmap(with_slopes))(np.array([0.1, 0.3]), np.array([0.5, 0.4]))
     direct, h = solve(0.3, 0.4), 1e-4
     assert batch.success.all()
     assert_allclose(batch.x[1], direct.x, rtol=1e-7)

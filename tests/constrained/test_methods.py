@@ -224,11 +224,15 @@ def test_the_zeros_that_are_left_out_are_zeros(seed):
         c = jax.vmap(curved)(v[reads] @ transform.T, a)
         return jnp.sum((v[:6] - TARGET) ** 2) / 2 + v[6:] @ c.ravel()
 
+    @jax.jit
+    def entries_at(x, multipliers):
+        matrices = p.lagrangian(multipliers).element_hessians(x)
+        return kkt.entries_at(p, matrices, p.constraints.as_written(x))
+
     with jax.enable_x64():
         p = with_dtype(objective_of(problem, DOUBLE, x), DOUBLE)
-        matrices = p.lagrangian(jnp.asarray(multipliers)).element_hessians(jnp.asarray(x))
-        entries = kkt.entries_at(p, matrices, p.constraints.as_written(jnp.asarray(x)))
-        expected = jax.hessian(lagrangian)(np.r_[x, multipliers])
+        entries = entries_at(x, multipliers)
+        expected = jax.jit(jax.hessian(lagrangian))(np.r_[x, multipliers])
     places, found = kkt.pattern_of(p).sparsity.coordinates(), np.zeros((14, 14))
     np.add.at(found, (np.maximum(*places), np.minimum(*places)), np.asarray(entries))
     assert_allclose(found, np.tril(expected), atol=1e-10)

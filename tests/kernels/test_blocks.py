@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from psjax._kernels import blocks
 
-nonconvexity = jax.jit(blocks.nonconvexity)
+nonconvexity, is_nonconvex = jax.jit(blocks.nonconvexity), jax.jit(blocks.is_nonconvex)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 6, 20])
@@ -24,8 +24,8 @@ def test_nonconvexity_brackets_the_least_eigenvalue(x64, size, seed, scale):
     roots = 10 ** rng.uniform(-6, 6, (size, 30))  # Other units, and a metric that undoes them.
     in_units = matrices.transpose(1, 2, 0) * roots * roots[:, None]
     found = np.asarray(nonconvexity(in_units, roots**2))
-    assert blocks.is_nonconvex(in_units)[deficit > 1e-12 * norm].all()
-    assert not blocks.is_nonconvex(in_units)[deficit <= 1e-15 * norm].any()
+    assert is_nonconvex(in_units)[deficit > 1e-12 * norm].all()
+    assert not is_nonconvex(in_units)[deficit <= 1e-15 * norm].any()
     assert (found >= deficit - 1e-13 * norm).all()
     assert (found <= 1.2 * np.maximum(deficit, 2.0**-16 * norm)).all()
     assert (found[deficit <= 1e-15 * norm] == 0).all()
