@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Int, PyTree
@@ -51,12 +51,12 @@ class TrustRegion(Strategy):
         if not 0 < self.initial < math.inf:
             raise ValueError(f"initial must be positive and finite, not {self.initial}")
 
+    def check(self, problem: Any) -> None:
+        """Raise a `ValueError` if the report's method cannot serve this `Problem`."""
+        _require_bounds_only(bool(problem.constraints))
+
     def check_suited_to(self, objective: Objective) -> None:
-        if objective.constraints is not None:
-            raise ValueError(
-                "the method of the 1988 report handles bounds but no other constraints, so a "
-                "preset cannot run on this problem. Leave out the preset."
-            )
+        _require_bounds_only(objective.constraints is not None)
         if objective.is_limited:
             raise ValueError(
                 "the report's Cauchy point needs every element's matrix, but a limited-memory "
@@ -130,3 +130,11 @@ class TrustRegion(Strategy):
         converged = iterate.objective.projected_gradient(iterate.point) <= iterate.tolerances.gtol
         too_small = iterate.control.radius < np.finfo(x.dtype).eps * xp.maximum(abs(x).max(), 1)
         return xp.where(converged, CONVERGED, xp.where(too_small, STALLED, RUNNING))
+
+
+def _require_bounds_only(has_constraints: bool) -> None:
+    if has_constraints:
+        raise ValueError(
+            "the method of the 1988 report handles bounds but no other constraints, so a "
+            "preset cannot run on this problem. Leave out the preset."
+        )

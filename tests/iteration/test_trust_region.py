@@ -83,3 +83,24 @@ def test_the_constants_are_options():
     )
     with pytest.raises(ValueError, match="shrink"):
         psjax.TrustRegion(shrink=2)
+
+
+def test_check_raises_for_the_problems_that_minimize_refuses():
+    region = psjax.TrustRegion()
+    assert region.check(problem=psjax.problems.load(22, 100).problem) is None
+    case = psjax.problems.load("chain", 11)
+    with pytest.raises(ValueError, match="Leave out the preset") as checked:
+        region.check(case.problem)
+    with pytest.raises(ValueError) as refused:
+        sbmin(case.problem, case.x0)
+    assert str(checked.value) == str(refused.value)
+
+
+def test_check_passes_a_term_too_large_for_a_matrix_since_the_method_solves_it():
+    x0 = np.ones(301)
+    with pytest.warns(psjax.StructureWarning, match="Hessian-vector products"):
+        problem = psjax.Problem.from_function(
+            lambda x: jnp.sum((jnp.fft.fft(x).real - 1) ** 2) + x @ x, x0
+        )
+    psjax.TrustRegion().check(problem)
+    assert sbmin(problem, x0, solver="cg").success
