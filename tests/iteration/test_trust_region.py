@@ -104,3 +104,20 @@ def test_check_passes_a_term_too_large_for_a_matrix_since_the_method_solves_it()
         )
     psjax.TrustRegion().check(problem)
     assert sbmin(problem, x0, solver="cg").success
+
+
+def test_a_subclass_may_name_the_arguments_as_the_first_release_did():
+    class Cautious(psjax.TrustRegion):
+        def starting_scales(self, problem, point):
+            return super().starting_scales(problem=problem, point=point)
+
+        def try_step(self, at, line):
+            return super().try_step(at=at, line=line)
+
+        def revise(self, at, trial):
+            region = super().revise(at=at, trial=trial)
+            return region._replace(radius=region.radius.clip(max=0.125))
+
+    case = psjax.problems.load("engvall", 10)
+    result = psjax.minimize(case.problem, case.x0, hessian="bfgs", solver="cg", preset=Cautious())
+    assert result.success and result.history.radius.max() == 0.125
