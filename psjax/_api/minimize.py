@@ -18,6 +18,7 @@ from .._drivers.traced_run import solve_in_trace
 from .._iteration.status import INVALID_START, Status
 from .._iteration.step import Algorithm, Start, State
 from .._iteration.strategy import Tolerances
+from .._iteration.trust_region import TrustRegion
 from .._kernels import flow
 from .._kernels.blocks import Matrices
 from .._kernels.tracing import holds_tracers, precision_of_call, to_host
@@ -142,6 +143,8 @@ def minimize(
     chosen = choices.look_up(hessian, solver, preset, names)
     if ftol is not None and preset is not None:
         raise ValueError("a preset keeps the report's own stopping test, so it takes no ftol")
+    if isinstance(preset, TrustRegion):
+        preset.check(problem)  # A subclass may have its own.
     tolerances = _tolerances(_GTOL if gtol is None and preset is not None else gtol, ftol)
 
     with precision_of_call(x, problem, tolerances, max_iterations) as precision:

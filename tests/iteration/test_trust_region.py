@@ -121,3 +121,13 @@ def test_a_subclass_may_name_the_arguments_as_the_first_release_did():
     case = psjax.problems.load("engvall", 10)
     result = psjax.minimize(case.problem, case.x0, hessian="bfgs", solver="cg", preset=Cautious())
     assert result.success and result.history.radius.max() == 0.125
+
+
+def test_minimize_asks_the_check_of_a_subclass():
+    class Small(psjax.TrustRegion):
+        def check(self, problem):
+            raise ValueError(f"{problem.size} variables are too many")
+
+    case = psjax.problems.load(22, 100)
+    with pytest.raises(ValueError, match="100 variables are too many"):
+        psjax.minimize(case.problem, case.x0, preset=Small())
