@@ -92,7 +92,9 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 def _one_blas_thread() -> Iterator[None]:
     """OpenBLAS takes a limit only from the thread that controls it, so this one takes over."""
     for library in _blas().select(internal_api="openblas").lib_controllers:
-        library.clear_controlling_thread(force=True)
+        # Older versions of threadpoolctl have no such rule.
+        if take_over := getattr(library, "clear_controlling_thread", None):
+            take_over(force=True)
     with _blas().limit(limits=1):
         yield
 
