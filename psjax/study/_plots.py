@@ -156,10 +156,11 @@ def _figure(
         panel.spines[["top", "right"]].set_visible(False)
     if styles:
         lines = [Line2D([], [], **style) for style in styles.values()]
-        labels = [printable(method) for method in styles]
+        # The labels are set afterwards: Matplotlib 3.9 drops those that start with an underscore.
         legend = figure.legend(
-            lines, labels, loc="outside right upper", frameon=False, handlelength=3
+            lines, ["-"] * len(lines), loc="outside right upper", frameon=False, handlelength=3
         )
-        for text in legend.get_texts():
+        for text, method in zip(legend.get_texts(), styles, strict=True):
+            text.set_text(printable(method))
             text.set_parse_math(False)
     return figure, panels

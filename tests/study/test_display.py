@@ -102,6 +102,12 @@ def test_the_page_is_self_contained_and_names_stay_plain(tmp_path):
     assert f"{AWKWARD}, n = 20" in texts
 
 
+def test_a_legend_keeps_a_label_that_starts_with_an_underscore():
+    results = study.Results([made_up(10, "_a", 1.0), made_up(10, "b", 2.0)])
+    (legend,) = study.plot_profile(results).legends
+    assert [text.get_text() for text in legend.get_texts()] == ["_a", "b"]
+
+
 def report_of_real_runs(path):
     methods = [
         study.Method("<b>limited", hessian=psjax.LBFGS(3), gtol=1e-3, callback=lambda _: False),
