@@ -1,6 +1,7 @@
 """The kernels in other processes: with bounds checks, without Numba, and without a cache."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -50,10 +51,13 @@ def test_it_says_why_it_waits_only_the_first_time(tmp_path):
 
 
 def test_it_works_where_no_cache_can_be_written(tmp_path):
+    """A file stands where each of Numba's folders would be made, which stops even root."""
+    package = Path(__file__).parents[2] / "psjax"
+    shutil.copytree(package, tmp_path / "psjax", ignore=shutil.ignore_patterns("__pycache__"))
+    for module in list(tmp_path.rglob("__init__.py")):
+        module.with_name("__pycache__").touch()
     (tmp_path / "file").touch()
-    settings = {
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-    }
+    settings = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "file"))
+    settings |= {"PYTHONPATH": str(tmp_path), "PYTHONSAFEPATH": "1"}
     for _ in range(2):
         assert "compiling" in python("-c", ONE_KERNEL, **settings).stderr
