@@ -51,6 +51,7 @@ nav:
       - least-squares.md
       - constraints.md
       - plain-functions.md
+      - functions.md
       - jax.md
       - applications.md
       - methods.md

@@ -4,6 +4,9 @@
 first use, so that `import psjax` is instant and `psjax.ldl` works without loading JAX.
 """
 
+# SciPy needs this module, which a thread cannot import once the main thread has ended.
+import concurrent.futures.thread as _thread  # noqa: F401
+
 import lazy_loader
 
 __version__ = "0.1.0"

@@ -116,3 +116,15 @@ def test_importing_loads_nothing_heavy_and_solving_no_plotting_library():
         assert not {"matplotlib", "numba"} & set(sys.modules)
     """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_plain_functions_of_the_manual_still_work_for_their_user_after_all_are_solved():
+    pages = {"plain-functions": {}, "other-tools": {}}
+    for name, names in pages.items():
+        exec("\n".join(blocks(ROOT / "docs" / f"{name}.md")), names)
+    plain, other = pages.values()
+    assert plain["f"](plain["x0"], 50.0)[0] == pytest.approx(np.sum(plain["data"] ** 2), rel=1e-5)
+    assert plain["misfit"](plain["result"].x) < 1e-10
+    assert other["f"](other["x0"]) == 9.5 and other["residuals"](np.ones(2)).tolist() == [0, 0]
+    for array in (plain["data"], plain["t"]):
+        assert plain["jnp"].sin(array).dtype == np.float32

@@ -6,10 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr
+import numpy as np
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._kernels import jaxprs
+from .._kernels.precision import snapshot_in
+from .._kernels.snapshots import Snapshot
 
 _ARGUMENT = "<argument>"
 # Each sum under an outer function is compiled as a group of its own.
@@ -21,17 +24,24 @@ class _BadOutput(Exception):
 
 
 def checked_trace(
-    function: Callable[..., Any], label: str, argument: str, *arguments: PyTree
-) -> ClosedJaxpr:
-    """The jaxpr of a function that calls a user's, or an error that says what to write.
+    function: Callable[..., Any],
+    label: str,
+    argument: str,
+    arguments: Callable[[np.dtype], PyTree],
+    precision: np.dtype,
+) -> Snapshot:
+    """The trace of a function that calls a user's, or an error that says what to write.
 
-    `argument` describes what the user's function is given.
+    `argument` describes what the user's function is given, and `arguments` gives the shapes of what
+    `function` is given in a precision.
     """
-    try:  # A new lambda keeps JAX from answering with an earlier trace.
-        return jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    try:
+        return snapshot_in(precision, function, arguments)
     except _BadOutput as fault:
         (error,) = fault.args
         raise type(error)(f"{label}: {error}".replace(_ARGUMENT, argument)) from None
+    except Warning:  # The user has made it an error.
+        raise
     except Exception as error:
         raise TypeError(f"{label}: {_tracing_advice(error, argument)}") from error
 

@@ -87,7 +87,7 @@ class ElementGroup(eqx.Module):
             raise ValueError(f"{label}: a group with an outer function needs at least one element")
         self.params = inputs.checked_params(params, self._incidence.nodes.shape[::-1], label)
         self._function = ElementFunction(
-            pack((fn, inputs.numbers_as_arrays(args))),
+            pack((fn, inputs.numbers_as_arrays(args, label))),
             "value" if outer is None else "terms",
             is_named=self._rows is not None,
         )

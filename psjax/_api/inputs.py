@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .._kernels.tracing import holds_tracers, is_key, real_array
+from .._kernels.tracing import holds_tracers, is_key, real_array, to_host
+from .._system.arrays import refuse_masked
 from .variables import MAX_VARIABLES, Shape, Variables, is_table, joined
 
 
@@ -19,6 +20,7 @@ def index_array(indices: Any, group: str) -> np.ndarray:
             f"{group}: indices are traced, so they cannot be checked or analysed. "
             "Build them with NumPy, or outside the transformed function."
         )
+    refuse_masked(indices, f"{group}: indices")
     try:
         return np.asarray(indices)
     except ValueError:
@@ -80,23 +82,31 @@ def checked_transform(transform: Any, m: int, k: int, group: str) -> Any:
     return array
 
 
-def numbers_as_arrays(tree: PyTree) -> PyTree:
+def numbers_as_arrays(args: PyTree, group: str) -> PyTree:
     """Copy the numbers of a pytree into arrays, so that new values need no new compilation."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(path: Any, leaf: Any) -> Any:
         numeric = eqx.is_array_like(leaf) and not isinstance(leaf, bool)
-        return np.array(leaf) if numeric and not holds_tracers(leaf) and not is_key(leaf) else leaf
+        return _own_copy(leaf, f"{group}: args{jax.tree_util.keystr(path)}") if numeric else leaf
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map_with_path(convert, args)
+
+
+def _own_copy(data: Any, what: str) -> Any:
+    if holds_tracers(data) or is_key(data):
+        return data
+    refuse_masked(data, what)
+    return np.array(to_host(data) if isinstance(data, jax.Array) else data)
 
 
 def checked_params(params: PyTree, indices: Shape, group: str) -> PyTree:
     """`params` with an array of m rows at every leaf. A nested list of numbers is one array."""
 
     def check(path: Any, leaf: Any) -> Any:
-        array = leaf if holds_tracers(leaf) or is_key(leaf) else np.array(leaf)
         name = f"params{jax.tree_util.keystr(path)}"
-        if isinstance(array, np.ndarray) and array.dtype.kind not in "biufc":
+        array = _own_copy(leaf, f"{group}: {name}")
+        is_real = jnp.issubdtype(array.dtype, jnp.floating)  # To NumPy, bfloat16 is not.
+        if isinstance(array, np.ndarray) and array.dtype.kind not in "biuc" and not is_real:
             raise TypeError(f"{group}: {name} must hold numbers, not {array.dtype.name}")
         if array.shape[:1] != indices[:1]:
             raise ValueError(
@@ -160,6 +170,7 @@ def _broadcast(
 
 def limit(value: Any, missing: float, name: str) -> Any:
     """A bound as an array, with `missing` for None."""
+    refuse_masked(value, name)
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if value is None or isinstance(value, list | tuple):
@@ -170,6 +181,7 @@ def limit(value: Any, missing: float, name: str) -> Any:
 
 
 def _mask(fixed: Any, name: str) -> Any:
+    refuse_masked(fixed, name)
     mask = (jnp if holds_tracers(fixed) else np).array(False if fixed is None else fixed)
     if mask.dtype != bool:
         raise TypeError(

@@ -9,6 +9,7 @@ import scipy.sparse
 from jaxtyping import Bool, Float
 from scipy.sparse.linalg import LinearOperator
 
+from .._kernels.tracing import real_array
 from .._structure.partitioned import PartitionedHessian
 from .variables import Variables
 
@@ -55,7 +56,7 @@ class InverseHessian(LinearOperator):
     def _matmat(self, X: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(X):
             return self._matmat(np.real(X)) + 1j * self._matmat(np.imag(X))
-        return self._factor.solve(np.asarray(X, float))
+        return self._factor.solve(real_array(X, "the vector"))
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         return self._matmat(x.ravel())

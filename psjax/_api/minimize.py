@@ -15,13 +15,14 @@ from .._drivers.checkpoint import Checkpoint, Identity
 from .._drivers.direct_run import DirectRun, Options, Stopwatch
 from .._drivers.progress import progress_line
 from .._drivers.traced_run import solve_in_trace
+from .._iteration.diagnosis import operation_to_blame
 from .._iteration.status import INVALID_START, Status
 from .._iteration.step import Algorithm, Start, State
 from .._iteration.strategy import Tolerances
 from .._iteration.trust_region import TrustRegion
 from .._kernels import flow
 from .._kernels.blocks import Matrices
-from .._kernels.tracing import holds_tracers, precision_of_call, to_host
+from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, to_host
 from .._models.models import HessianModel
 from .._structure.objective import Objective
 from .._structure.partitioned import matrices_of
@@ -167,12 +168,12 @@ def minimize(
         file = Checkpoint(checkpoint, identity, algorithm, tolerances, x, checkpoint_every)
     watcher = callback and (lambda state: callback(_snapshot(problem, state)))
     options = Options(max_iterations, time_limit, watcher, file)
-    with jax.enable_x64(True), progress_line(progress) as show:
+    with own_settings(), progress_line(progress) as show:
         show("compiling")
         run = DirectRun(objective, algorithm, tolerances, options, watch)
         run.start(start._replace(x=x))
         if run.state.status == INVALID_START:
-            raise ValueError(_what_is_not_finite(problem, run.state))
+            raise ValueError(_what_is_not_finite(problem, objective, run.state))
         result = _direct_result(problem, objective, algorithm, run, x, run.iterate(show), watch)
     return _structured(problem, result, run.state)
 
@@ -350,7 +351,7 @@ def _plain(leaf: Array) -> Any:
     return np.array(array) if array.ndim else array.item()
 
 
-def _what_is_not_finite(problem: Problem, state: State) -> str:
+def _what_is_not_finite(problem: Problem, objective: Objective, state: State) -> str:
     point = jax.tree.map(to_host, state.point)
     values, gradients = point.values, point.gradients
     if state.duals is not None:
@@ -361,5 +362,13 @@ def _what_is_not_finite(problem: Problem, state: State) -> str:
         for group, array in enumerate(arrays):
             if len(bad := np.flatnonzero(~np.isfinite(np.atleast_2d(array)).all(axis=0))):
                 found, where = array[..., bad[0]], element_label(problem, group, bad[0], point.x)
-                return f"at the start, the {what} is {found} in {where}"
+                cause = _operation(objective, group, bad[0], point.x) if what == "gradient" else ""
+                return f"at the start, the {what} is {found} in {where}.{cause}"
     return "at the start, the sum of the elements overflows"
+
+
+def _operation(objective: Objective, group: int, element: int, x: Any) -> str:
+    rows = objective.constraints.groups if objective.constraints else ()
+    each = (*objective.groups, *rows)[group]
+    with flow.running(direct=True):
+        return operation_to_blame(each.functions, each.incidence.restrict(x), element)

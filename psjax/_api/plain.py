@@ -5,15 +5,17 @@ from typing import Any
 
 import cloudpickle
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from .._detection import value_and_gradient
-from .._kernels.tracing import DOUBLE, is_transformed, to_host
+from .._kernels import flow, jaxprs
+from .._kernels.snapshots import Snapshot
+from .._kernels.tracing import DOUBLE, for_user, is_transformed, own_settings
 from .functions import checked_trace, constraint_values, objective_value
+from .overflow import warn_of_overflow
 from .recording import Recording, require_unchanged
 from .variables import Variables
 
@@ -37,31 +39,30 @@ class PlainFunction:
         self._constraint = constraint
         self.traced: ClosedJaxpr | None = None
         self._start = np.empty(0)
+        self._aux: Callable[[np.ndarray], PyTree] | None = None
 
     def record(self, start: np.ndarray) -> ClosedJaxpr:
-        self.traced, self._start = self._trace(), start
+        self.traced, self._start = self._trace(self._call).traced, start
+        warn_of_overflow(self.traced, [], [], self._constraint or "f")
+        self._aux = self._recorded_aux() if self._has_aux else None
         return self.traced
 
     def __call__(self, x: Array) -> Array:
         if self.traced is None:
             return self._call(x)
         if x.dtype == DOUBLE:
-            return jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, x)[0]
-        with jax.enable_x64(True):
-            old, label = Recording.of(self.traced)[0], self._constraint or "f"
-            require_unchanged(old, lambda: Recording.of(self._trace())[0], label)
+            return jaxprs.evaluate(self.traced, [x])[0]
+        with own_settings():
+            old, label = Recording.of(Snapshot(self.traced))[0], self._constraint or "f"
+            require_unchanged(old, lambda: Recording.of(self._trace(self._call))[0], label)
         return self._call(x)
 
     def aux(self, x: PyTree) -> PyTree:
         """What else the function returns at a point."""
         x = self._variables.flat(x, "x")
-        if is_transformed(x, self._args):
+        if self._aux is None or is_transformed(x):
             return self._output(jnp.asarray(x))[1]
-        with jax.enable_x64(True):
-            aux = self._output(jnp.asarray(x))[1]
-        return jax.tree.map(
-            lambda leaf: to_host(leaf) if isinstance(leaf, jax.Array) else leaf, aux
-        )
+        return self._aux(x)
 
     def __reduce__(self) -> tuple:
         """The copy traces the function again, and checks that it is still the same."""
@@ -89,17 +90,38 @@ class PlainFunction:
             return constraint_values(self._output(x))
         return objective_value(self._output(x), self._has_aux)
 
-    def _trace(self) -> ClosedJaxpr:
+    def _trace(self, function: Callable[[Array], PyTree]) -> Snapshot:
         variables = self._variables
         described = f"x of {variables}" if variables.is_array else str(variables)
-        vector = jax.ShapeDtypeStruct((variables.size,), DOUBLE)
-        return checked_trace(self._call, self._constraint or "f", described, vector)
+
+        def vector(precision: np.dtype) -> list[jax.ShapeDtypeStruct]:
+            return [jax.ShapeDtypeStruct((variables.size,), precision)]
+
+        return checked_trace(function, self._constraint or "f", described, vector, DOUBLE)
+
+    def _recorded_aux(self) -> Callable[[np.ndarray], PyTree]:
+        """What JAX does not compute, such as a string, is kept as it is."""
+        leaves, structure = [], jax.tree.structure(None)
+
+        def arrays(x: Array) -> list[Array]:
+            nonlocal leaves, structure
+            found, structure = jax.tree.flatten(self._output(x)[1])
+            leaves = [None if isinstance(leaf, jax.Array) else leaf for leaf in found]
+            return [leaf for leaf in found if isinstance(leaf, jax.Array)]
+
+        traced = self._trace(arrays).traced
+
+        def at(x: np.ndarray) -> PyTree:
+            with own_settings(), flow.running(direct=True):
+                values = map(for_user, jaxprs.evaluate(traced, [x]))
+                return structure.unflatten([next(values) if a is None else a for a in leaves])
+
+        return at
 
 
 def _unpickled(fields: bytes, start: np.ndarray, signature: np.ndarray) -> PlainFunction:
     function = PlainFunction(*cloudpickle.loads(fields))
-    with jax.enable_x64(True):
-        function.record(start)
+    function.record(start)
     floor = _SAME * np.abs(signature[np.isfinite(signature)]).max(initial=0)
     if not np.allclose(function.signature(), signature, 0, floor, equal_nan=True):
         raise ValueError(

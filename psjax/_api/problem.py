@@ -22,6 +22,7 @@ from .._kernels.tracing import (
     for_user,
     holds_tracers,
     is_transformed,
+    own_settings,
     precision_of_call,
     real_array,
     to_host,
@@ -165,7 +166,7 @@ class Problem(eqx.Module):
         """This problem with its elements divided among the devices of a mesh, for CG solvers."""
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-        with jax.enable_x64(True):
+        with own_settings():
             groups = tuple(sharded_group(group, mesh) for group in self.groups)
             constraints = tuple(sharded_constraint(each, mesh) for each in self.constraints)
         return replaced(self, groups=groups, constraints=constraints)
@@ -281,10 +282,9 @@ def _projected_gradient(objective: Objective, x: Vector) -> Scalar:
 def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) -> Objective:
     """The problem as the solver sees it, with its fixed variables held at their values in x."""
     labels = (_group_label(problem.groups, i) for i in range(len(problem.groups)))
-    with flow.running(direct=False):  # The user's functions may be traced again.
-        groups = tuple(
-            solver_group(*each, precision) for each in zip(problem.groups, labels, strict=True)
-        )
+    groups = tuple(
+        solver_group(*each, precision) for each in zip(problem.groups, labels, strict=True)
+    )
     lower, upper = box_of(problem, x)
     movable = _movable(problem)
     if flow.is_direct():
@@ -293,8 +293,7 @@ def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) 
     objective = Objective.of(groups, lower, upper, movable, problem._bounded)
     if not problem.constraints:
         return objective
-    with flow.running(direct=False):
-        constraints = solver_constraints(problem.constraints, constraint_labels(problem), precision)
+    constraints = solver_constraints(problem.constraints, constraint_labels(problem), precision)
     return dataclasses.replace(objective, constraints=constraints)
 
 
@@ -462,9 +461,9 @@ def _from_function(
     if is_traced:
         return problem_of([whole_group(function, variables.size)])
     start = np.clip(start.astype(float), inputs.flat(lower), inputs.flat(upper))
-    with jax.enable_x64(True):
-        if is_transformed(function.record(start).consts):
-            raise TypeError(_NOT_INSIDE)
+    if is_transformed(function.record(start).consts):
+        raise TypeError(_NOT_INSIDE)
+    with own_settings():
         return detect(function, start, problem_of, lambda each: objective_of(each, DOUBLE, start))
 
 

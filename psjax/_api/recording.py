@@ -1,6 +1,7 @@
 """An element function, with a recording of what it computed when its `Problem` was built."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -11,11 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._kernels import flow
 from .._kernels.programs import Program, fingerprint, program_of
 from .._kernels.pytrees import Packed, replaced
-from .._kernels.tracing import DOUBLE, config, dtype_in, holds_tracers
+from .._kernels.snapshots import Snapshot
+from .._kernels.tracing import DOUBLE, dtype_in, holds_tracers, own_settings
 from .._structure.group import Formula
 from . import functions
+from .overflow import warn_of_overflow
 from .variables import Shape
 
 _OUTPUTS = {
@@ -30,20 +34,28 @@ class Recording:
     """What a function computed when it was traced. A traced constant is None here.
 
     It is compared by value, so that a caller's `jit` tells two problems apart by it.
+
+    Attributes:
+        program: It is shared with all functions that have the same first two derivatives.
+        exact_program: It is shared only with those that have the same derivatives of any order,
+            which a caller's transformation may ask for.
     """
 
     program: Program
+    exact_program: Program
     fingerprints: tuple[bytes | None, ...]
     constants: list[Array | None] = dataclasses.field(compare=False)
     output_shape: Shape
 
     @staticmethod
-    def of(traced: Any) -> tuple["Recording", list[Array]]:
+    def of(snapshot: Snapshot) -> tuple["Recording", list[Array]]:
         """With the traced values that the function closes over."""
+        traced, kin = snapshot.traced, tuple(snapshot.open_calls)
         program, constants = program_of(traced)
+        exact = program_of(traced, kin)[0] if kin else program
         known = [None if holds_tracers(value) else value for value in constants]
         prints = tuple(None if value is None else fingerprint(value) for value in known)
-        recording = Recording(program, prints, known, traced.out_avals[0].shape)
+        recording = Recording(program, exact, prints, known, traced.out_avals[0].shape)
         return recording, list(filter(holds_tracers, constants))
 
     def __reduce__(self) -> tuple:
@@ -74,19 +86,20 @@ class ElementFunction(eqx.Module):
     ) -> "ElementFunction":
         """With a recording of what it computes now, for these shapes."""
         function = replaced(self, inputs=inputs)
-        recording, closed_over = function._trace(params, label, None)
-        if closed_over:  # These values have the caller's precision.
-            recording, closed_over = function._trace(params, label, jnp.result_type(float))
+        precision = jnp.result_type(float) if holds_tracers((params, self.shared)) else DOUBLE
+        recording, closed_over = function._trace(params, label, precision)
         return replaced(function, recording=recording, closed_over=closed_over)
 
     def formula(self, params: PyTree, label: str, precision: np.dtype) -> Formula:
         recording, closed_over = self.recording, self.closed_over
-        if recording is None or not (closed_over or self._fits(params, precision)):
-            self._require_unchanged(params, label)
-            recording, closed_over = self._trace(params, label, precision)
+        with flow.running(direct=False):
+            if recording is None or not (closed_over or self._fits(params, precision)):
+                self._require_unchanged(params, label)
+                recording, closed_over = self._trace(params, label, precision)
         traced = iter(closed_over)
         constants = [next(traced) if value is None else value for value in recording.constants]
-        return Formula(constants, jax.tree.leaves(self.shared), recording.program)
+        program = recording.program if flow.is_direct() else recording.exact_program
+        return Formula(constants, jax.tree.leaves(self.shared), program)
 
     def _arguments(self, params: PyTree, precision: np.dtype) -> PyTree:
         """The shapes and types of y, of one row of `params`, and of the shared arrays."""
@@ -113,16 +126,17 @@ class ElementFunction(eqx.Module):
         return _OUTPUTS[self.returns](output)
 
     def _trace(
-        self, params: PyTree, label: str, precision: np.dtype | None
+        self, params: PyTree, label: str, precision: np.dtype
     ) -> tuple[Recording, list[Array]]:
-        """The precision None is that of a direct call."""
-        shapes = dict(self.inputs)
+        shapes, arguments = dict(self.inputs), functools.partial(self._arguments, params)
         y = f"y of shape {shapes if self.is_named else shapes['']}"
-        with jax.enable_x64(precision is None or config.jax_enable_x64):
-            arguments = self._arguments(params, DOUBLE if precision is None else precision)
-            traced = functions.checked_trace(self._call, label, y, *arguments)
-            functions.refuse_reads_past_the_end(traced.jaxpr, label, list(shapes) * self.is_named)
-            return Recording.of(traced)
+        snapshot = functions.checked_trace(self._call, label, y, arguments, precision)
+        names = list(shapes) * self.is_named
+        functions.refuse_reads_past_the_end(snapshot.traced.jaxpr, label, names)
+        if not type(self.shared.unpack()[0]).__module__.startswith("psjax._"):
+            leaves = jax.tree.leaves(params), jax.tree.leaves(self.shared)
+            warn_of_overflow(snapshot.traced, *leaves, label)
+        return Recording.of(snapshot)
 
     def _fits(self, params: PyTree, precision: np.dtype) -> bool:
         wanted = jax.tree.leaves(self._arguments(params, precision))
@@ -131,15 +145,20 @@ class ElementFunction(eqx.Module):
 
     def _require_unchanged(self, params: PyTree, label: str) -> None:
         """Another precision needs another trace, which must be of the same function."""
-        with jax.enable_x64(True):
+        with own_settings():
             if not self._fits(params, DOUBLE):
                 return
-        require_unchanged(self.recording, lambda: self._trace(params, label, None)[0], label)
+        assert self.recording is not None
+        require_unchanged(self.recording, lambda: self._trace(params, label, DOUBLE)[0], label)
 
 
-def require_unchanged(old: Recording | None, record: Callable[[], Recording], label: str) -> None:
+def require_unchanged(old: Recording, record: Callable[[], Recording], label: str) -> None:
     """A function whose recordings never agree, as with a new closure in each, cannot be checked."""
-    if (now := record()) != old and now == record():
+
+    def agree(one: Recording, other: Recording) -> bool:
+        return one.program is other.program and one.fingerprints == other.fingerprints
+
+    if not agree(now := record(), old) and agree(now, record()):
         raise ValueError(
             f"{label}: a value that the function reads has changed since the Problem was built, "
             "and a solve in single precision must trace it again. Build the Problem again, or pass "

@@ -1,7 +1,9 @@
 """SciPy's constraints, as constraint groups."""
 
+import contextlib
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,9 +11,9 @@ import jax
 import numpy as np
 
 from .._detection import FoundRows, detect_rows, linear_rows
-from .._kernels.tracing import DOUBLE, holds_tracers, is_transformed
+from .._kernels.tracing import DOUBLE, holds_tracers, is_transformed, own_settings
 from .._structure.objective import Objective
-from .constraints import ConstraintGroup, found_constraint, solver_constraints
+from .constraints import ConstraintGroup, bound_constraint, found_constraint, solver_constraints
 from .plain import PlainFunction
 from .variables import Variables
 
@@ -38,6 +40,9 @@ def from_scipy(
                 f"{label}: A must be finite, with a column for each of the {variables.size} "
                 f"variables. Its shape is {matrix.shape}."
             )
+        if not matrix.shape[0]:
+            empty = ConstraintGroup(abs, [], name=label)
+            return bound_constraint(empty, Variables.declared(variables.size), label)
         found = linear_rows(matrix.row, matrix.col, matrix.data, np.zeros(matrix.shape[0]))
         return found_constraint(found, (given.lb, given.ub), variables.size, label)
     if isinstance(given, scipy.optimize.NonlinearConstraint):
@@ -51,8 +56,7 @@ def from_scipy(
         )
     if not callable(fun):
         raise TypeError(f"{label}: its fun must be a function, not {fun!r}")
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    function = PlainFunction(fun, args, False, variables, label)
+    function = PlainFunction(fun, _extra_arguments(fun, args), False, variables, label)
     build = functools.partial(found_constraint, limits=limits, size=variables.size, name=label)
 
     def objective_of(found: FoundRows) -> Objective:
@@ -61,8 +65,19 @@ def from_scipy(
 
     if is_transformed(start, args):
         return build(detect_rows(function, variables.size, None))
-    with jax.enable_x64(True):
-        is_traced = holds_tracers(function.record(start).consts)
+    is_traced = holds_tracers(function.record(start).consts)
+    with own_settings():
         return build(
             detect_rows(function, variables.size, None if is_traced else (start, objective_of))
         )
+
+
+def _extra_arguments(fun: Callable[..., Any], args: Any) -> tuple:
+    """SciPy spreads the entries of an array too. A function that cannot take them gets it whole."""
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    if isinstance(args, np.ndarray | jax.Array) and args.ndim and len(args) != 1:
+        with contextlib.suppress(TypeError, ValueError):
+            inspect.signature(fun).bind(None, *range(len(args)))
+            return tuple(args)
+    return (args,)

@@ -63,7 +63,12 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any]:
         return None, None
     if isinstance(bounds, scipy.optimize.Bounds):
         return bounds.lb, bounds.ub
-    pairs = np.array(list(bounds), dtype=object)
+
+    def number(side: Any) -> Any:
+        return np.asarray(side).item() if np.size(side) == 1 else side
+
+    rows = [list(map(number, each)) if np.iterable(each) else each for each in bounds]
+    pairs = np.atleast_2d(np.array(rows, dtype=object))
     if pairs.shape not in ((size, 2), (1, 2)):
         raise ValueError(
             f"bounds must be a Bounds or {size} pairs (lower, upper), not of shape {pairs.shape}"
@@ -84,21 +89,33 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _watcher(callback: Callable[..., Any] | None, most_evaluations: int | None) -> Any:
-    """SciPy's callbacks take x, or an `intermediate_result`, and stop a run by `StopIteration`."""
     if callback is None and most_evaluations is None:
         return None
+    show = _in_scipys_way(callback) if callback is not None else lambda _: False
+    limit = np.inf if most_evaluations is None else most_evaluations
+    return lambda state: show(state) or state.nfev >= limit
+
+
+def _in_scipys_way(callback: Callable[..., Any]) -> Callable[[Any], bool]:
+    """It takes an `intermediate_result`, or x, or as in "trust-constr" x and that result.
+
+    Each stops a run by `StopIteration`, and the last also by returning true.
+    """
     try:
-        wants_result = callback and set(inspect.signature(callback).parameters) == {
-            "intermediate_result"
-        }
+        signature = inspect.signature(callback)
     except ValueError:
-        wants_result = False
+        signature = inspect.signature(lambda x: None)
 
-    def watch(state: Any) -> bool:
-        if callback is not None and wants_result:
-            callback(intermediate_result=OptimizeResult(state._asdict()))
-        elif callback is not None:
-            callback(state.x)
-        return most_evaluations is not None and state.nfev >= most_evaluations
+    def show(state: Any) -> bool:
+        result = OptimizeResult(state._asdict())
+        if set(signature.parameters) == {"intermediate_result"}:
+            callback(intermediate_result=result)
+            return False
+        try:
+            signature.bind(state.x)
+        except TypeError:
+            return bool(callback(state.x, result))
+        callback(state.x)
+        return False
 
-    return watch
+    return show

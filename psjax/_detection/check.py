@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._kernels import flow
 from .._kernels.programs import program_of
 from .._kernels.store import kernel
-from .._kernels.tracing import DOUBLE, with_dtype
+from .._kernels.tracing import DOUBLE, own_settings, with_dtype
 from .._structure.group import Formula
 from .._structure.objective import Objective
 from .graph import Unsplittable
@@ -26,7 +26,7 @@ def value_and_gradient(traced: ClosedJaxpr) -> Callable[[Any], tuple[Array, Arra
     program, constants = program_of(traced)
 
     def at(x: Any) -> tuple[Array, Array]:
-        with jax.enable_x64(True), flow.running(direct=True):
+        with own_settings(), flow.running(direct=True):
             return _value_and_gradient(Formula(constants, [], program), x)
 
     return at

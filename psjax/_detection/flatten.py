@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from .._kernels import jaxprs
-from .._kernels.jaxprs import Value
+from .._kernels import jaxprs, rules
+from .._kernels.jaxprs import Value, is_narrow
 from .._kernels.tracing import holds_tracers
 from . import loops, primitives, sparse
 
@@ -50,7 +50,7 @@ def _emit(equation: JaxprEqn, inputs: list[Value], place: _Place) -> Sequence[Va
     if not holds_tracers(inputs):
         return jaxprs.run(equation, inputs)
     rewritten = None
-    if name.startswith(jaxprs.CUSTOM_RULES):
+    if rules.is_custom(equation):
         rewritten = _custom(equation, inputs, place)
     elif name == "scan":
         rewritten = _all_at_once(equation, inputs, place) or _unroll(equation, inputs, place)
@@ -63,8 +63,9 @@ def _emit(equation: JaxprEqn, inputs: list[Value], place: _Place) -> Sequence[Va
         rewritten = _branch(params["branches"], inputs[0], inputs[1:], place)
     elif name in jaxprs.REDUCTIONS and name != "reduce_sum":
         rewritten = _reduce_pairwise(jaxprs.REDUCTIONS[name], inputs[0], params["axes"])
-    elif name == "dot_general" and all(map(holds_tracers, inputs)):
-        rewritten = _multiply_out(inputs[0], inputs[1], params["dimension_numbers"])
+    elif name == "dot_general" and all(map(holds_tracers, inputs)) and not is_narrow(equation):
+        a, b = (x.astype(jaxprs.shaped(equation.outvars[0]).dtype) for x in inputs)
+        rewritten = _multiply_out(a, b, params["dimension_numbers"])
     return jaxprs.run(equation, inputs) if rewritten is None else rewritten
 
 

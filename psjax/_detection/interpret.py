@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
@@ -56,6 +57,9 @@ def _follow(graph: Expression, equation: JaxprEqn, inputs: list[Value]) -> Any:
     if name not in primitives.KNOWN | {"reduce_max"} or any(
         jaxprs.shaped(v).dtype.kind == "c" for v in (*equation.invars, *equation.outvars)
     ):
+        return None
+    is_real = jnp.issubdtype(jaxprs.shaped(equation.outvars[0]).dtype, jnp.floating)
+    if jaxprs.is_narrow(equation) and (is_real or name in primitives.LINEAR | {"reduce_max"}):
         return None
     if name in jaxprs.NUMPY_MOVES:
         return jaxprs.NUMPY_MOVES[name](*(_slots(graph, x) for x in inputs), **params)

@@ -85,7 +85,7 @@ def all_at_once(equation: JaxprEqn, inputs: Sequence[Value]) -> Callable[..., li
         for i in order:
             if i in totals:
                 values[i] = jnp.zeros_like(inputs[i])
-                last[i] = inputs[i] + in_every_turn([outputs[i]])[0].sum(axis=0)
+                last[i] = inputs[i] + in_every_turn([outputs[i]])[0].sum(0, inputs[i].dtype)
             else:
                 hand_on(i, *in_every_turn([outputs[i]]))
         return [*(last[i] for i in places), *(y[way] for y in in_every_turn(stacked))]
@@ -134,5 +134,9 @@ def _is_total(body: Program, argument: int, output: Value) -> bool:
         ((step, place),) = uses
         slot = step.results[0]
         is_added = step.name == "add" or (place == 0 and step.name in _ADD_TO_FIRST)
-        if not is_added or body.kinds[slot] != body.inputs[argument]:
+        if (
+            not is_added
+            or jaxprs.is_narrow(step.equation)
+            or body.kinds[slot] != body.inputs[argument]
+        ):
             return False

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._kernels import jaxprs
 from .._kernels.blocks import add_up
+from .._kernels.tracing import own_settings
 from .flatten import flatten
 from .formula import LARGEST_BLOCK
 from .graph import Expression, Slots
@@ -103,7 +104,7 @@ def _outline(flat: ClosedJaxpr) -> list[tuple[str, tuple[int, ...]]]:
 def _unpickled(
     function: Function, parts: list[_Part], variables: Slots, outline: list
 ) -> _Remainder:
-    with jax.enable_x64(True):
+    with own_settings():
         flat = flatten(function.traced)
     if _outline(flat) != outline:
         raise ValueError("this problem was pickled with another release of psjax or of JAX")

@@ -1,6 +1,7 @@
 """Finding the elements of a constraint's function, each with the row to which it is added."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._kernels import flow
+from .._kernels.snapshots import Snapshot
 from .._structure.objective import Objective
 from .check import check
 from .detect import QUIET, StructureWarning, graph_of, named_apart, worthwhile
@@ -47,7 +49,7 @@ def detect_rows(
     try:
         found, reasons = _find_rows(function, start)
         found = found._replace(offsets=found.offsets.reshape(zeros.shape))
-        _check(objective_of(found), function, found.offsets.ravel(), start)
+        _check(functools.partial(objective_of, found), function, found.offsets.ravel(), start)
     except Unsplittable as reason:
         found, reasons = whole, [reason]
     causes = list(dict.fromkeys(str(each) for each in reasons if not isinstance(each, NoGain)))
@@ -128,10 +130,10 @@ def _whole(function: Function, rows: np.ndarray, variables: Slots, start: np.nda
 
 
 def _check(
-    objective: Objective, function: Function, offsets: np.ndarray, start: np.ndarray
+    objective: Callable[[], Objective], function: Function, offsets: np.ndarray, start: np.ndarray
 ) -> None:
     """A random combination of the rows stands for all of them."""
     weights = np.random.default_rng(0).uniform(1, 2, len(offsets))
-    traced = jax.make_jaxpr(lambda x: weights @ (jnp.ravel(function(x)) - offsets))(start)
+    combined = jax.make_jaxpr(lambda x: weights @ (jnp.ravel(function(x)) - offsets))(start)
     with flow.running(direct=True):
-        check(objective.lagrangian(cast(Array, weights)), traced, start)
+        check(objective().lagrangian(cast(Array, weights)), Snapshot(combined).traced, start)

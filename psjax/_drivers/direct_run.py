@@ -18,7 +18,7 @@ from .._iteration.strategy import Tolerances
 from .._kernels import compiler, flow, store
 from .._kernels.blocks import Matrices
 from .._kernels.pytrees import Packed, pack
-from .._kernels.tracing import DOUBLE, to_host, with_dtype
+from .._kernels.tracing import DOUBLE, to_host, users_settings, with_dtype
 from .._solvers.direct import require_factor_fits
 from .._solvers.workspace import Workspace
 from .._structure.objective import Objective
@@ -55,7 +55,7 @@ class Stopwatch:
 
 
 class DirectRun:
-    """A run in progress. It needs `jax.enable_x64`.
+    """A run in progress. It needs `own_settings`.
 
     On a CPU the iteration runs as Python and NumPy between kernels, on a padded problem unless a
     user's code would see the padding. On a GPU or a mesh, each step is traced as a whole, so that
@@ -224,7 +224,8 @@ def _fetched(state: State) -> State:
 
 def _verdict_of(callback: Callable[[State], object], state: State) -> Status | None:
     try:
-        return Status.CALLBACK if callback(state) else None
+        with users_settings():
+            return Status.CALLBACK if callback(state) else None
     except StopIteration:
         return Status.CALLBACK
     except KeyboardInterrupt:

@@ -2,16 +2,21 @@
 
 XLA may run a callback on a thread of its own, where a thread-local `jax.enable_x64` does not hold
 and `jax.pure_callback` would round every array to float32. On a CPU the callback therefore works on
-XLA's own buffers, which also saves the copies. Elsewhere float64 travels as pairs of 32-bit words.
+XLA's own buffers, which also saves the copies. Elsewhere, and in a user's own callback, a
+number of 64 bits travels as a pair of 32-bit words.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, ArrayLike, PyTree
+
+from . import jaxprs
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -38,24 +43,73 @@ def _in_place(function: Callable[..., PyTree], shapes: PyTree, arguments: PyTree
     return buffer_callback(fill, shapes, vmap_method="sequential")(arguments)
 
 
-def _through_words(function: Callable[..., PyTree], shapes: PyTree, arguments: PyTree) -> Any:
-    def encode(x: Any) -> Any:
-        return jax.lax.bitcast_convert_type(x, np.uint32) if x.dtype == np.float64 else x
+def _through_words(
+    function: Callable[..., PyTree], shapes: PyTree, arguments: PyTree, batching: Any = "sequential"
+) -> Any:
+    inputs, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    outputs = jax.tree.leaves(shapes)
+    types = (tuple(np.dtype(x.dtype) for x in side) for side in (inputs, outputs))
+    words = jax.eval_shape(lambda each: list(map(_as_words, each)), outputs)
+    # Words have no derivative. With these, an attempt to differentiate fails and does not give 0.
+    empty = [x.real.ravel()[:0].astype(np.float32) for x in inputs]
+    call, inputs = _OnWords(function, structure, *types), list(map(_as_words, inputs))
+    results = jax.pure_callback(call, words, inputs, empty, vmap_method=batching)
+    return jax.tree.structure(shapes).unflatten(map(_from_words, results, call.outputs))
 
-    def decode(x: Any) -> Any:
-        return jax.lax.bitcast_convert_type(x, np.float64) if x.dtype == np.uint32 else x
 
-    def from_words(x: Any) -> np.ndarray:
-        x = np.asarray(x)
-        return np.ascontiguousarray(x).view(np.float64)[..., 0] if x.dtype == np.uint32 else x
+def on_any_thread(call: JaxprEqn) -> Callable[..., list[Array]] | None:
+    """A user's `pure_callback` through words, or None if it has no array of 64 bits."""
+    if not any(is_wide(jaxprs.shaped(x).dtype) for x in (*call.invars, *call.outvars)):
+        return None
+    function, batching = _Flagged(call.params["callback"]), call.params["vmap_method"]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in call.params["result_avals"]]
+    return lambda *arguments: _through_words(function, shapes, arguments, batching)
 
-    def to_words(shape: jax.ShapeDtypeStruct, x: Any) -> np.ndarray:
-        x = np.array(np.broadcast_to(x, shape.shape), shape.dtype, order="C")
-        return x[..., None].view(np.uint32) if x.dtype == np.float64 else x
 
-    def call(inputs: PyTree) -> PyTree:
-        return jax.tree.map(to_words, shapes, function(*jax.tree.map(from_words, inputs)))
+def is_wide(dtype: np.dtype) -> bool:
+    """Whether JAX has this type only under its x64 flag."""
+    return dtype in (np.float64, np.int64, np.uint64, np.complex128)
 
-    words = jax.eval_shape(lambda tree: jax.tree.map(encode, tree), shapes)
-    inputs = jax.tree.map(lambda x: encode(jnp.asarray(x)), arguments)
-    return jax.tree.map(decode, jax.pure_callback(call, words, inputs, vmap_method="sequential"))
+
+@dataclasses.dataclass(frozen=True)
+class _Flagged:
+    """A user's callback gets JAX arrays, and may compute with them."""
+
+    function: Callable[..., Sequence[ArrayLike]]
+
+    def __call__(self, *arguments: np.ndarray) -> Sequence[ArrayLike]:
+        with jax.enable_x64(True):
+            return self.function(*jax.device_put(arguments))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnWords:
+    """Two are equal if their functions are, so that kernels can be shared."""
+
+    function: Callable[..., PyTree]
+    structure: PyTree
+    inputs: tuple[np.dtype, ...]
+    outputs: tuple[np.dtype, ...]
+
+    def __call__(self, words: list[Array], _: list[Array]) -> list[np.ndarray]:
+        arguments = [
+            np.ascontiguousarray(x).view(dtype)[..., 0] if is_wide(dtype) else np.asarray(x)
+            for x, dtype in zip(words, self.inputs, strict=True)
+        ]
+        results = jax.tree.leaves(self.function(*self.structure.unflatten(arguments)))
+        results = [np.array(*each, order="C") for each in zip(results, self.outputs, strict=True)]
+        return [x[..., None].view(np.uint32) if is_wide(x.dtype) else x for x in results]
+
+
+def _as_words(x: Array) -> Array:
+    if x.dtype == np.complex128:
+        return jnp.concatenate([_as_words(x.real), _as_words(x.imag)], axis=-1)
+    return jax.lax.bitcast_convert_type(x, np.uint32) if is_wide(x.dtype) else x
+
+
+def _from_words(x: Array, dtype: np.dtype) -> Array:
+    if dtype == np.complex128:
+        return jax.lax.complex(
+            *(_from_words(half, np.dtype(float)) for half in jnp.split(x, 2, -1))
+        )
+    return jax.lax.bitcast_convert_type(x, dtype) if is_wide(dtype) else x

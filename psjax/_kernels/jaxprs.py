@@ -1,6 +1,7 @@
 """What the code that reads jaxprs has to know about JAX's operations."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -14,7 +15,6 @@ Value = Any
 Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
 
 CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
-CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
 # Second derivatives need a custom rule and the rules that it calls, and no deeper ones.
 RULE_DEPTH = 2
 # These are linear in all of their operands together.
@@ -109,6 +109,34 @@ def walk(traced: ClosedJaxpr | Jaxpr, arguments: Sequence[Value], rule: Rule) ->
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def evaluate(traced: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+    return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arguments)
+
+
+def with_inner(params: Any, change: Callable[[Any], Any]) -> Any:
+    """An equation's parameters with each jaxpr changed, or the same object if none has changed."""
+    if isinstance(params, ClosedJaxpr | Jaxpr):
+        return change(params)
+    if not isinstance(params, dict | tuple):
+        return params
+    old = list(params.values()) if isinstance(params, dict) else params
+    if same(new := [with_inner(each, change) for each in old], old):
+        return params
+    if isinstance(params, dict):
+        return dict(zip(params, new, strict=True))
+    return getattr(params, "_make", tuple)(new)
+
+
+def is_narrow(equation: JaxprEqn) -> bool:
+    """Whether a result has fewer than 32 bits. A sum of such numbers must not be rewritten, since
+    it wraps around, or saturates, or is accumulated in more digits than its terms have."""
+    return any(shaped(atom).dtype.itemsize < 4 for atom in equation.outvars)
+
+
+def same(these: Sequence[object], those: Sequence[object]) -> bool:
+    return all(map(operator.is_, these, those))
+
+
 def shaped(atom: Var | Literal) -> jax.core.ShapedArray:
     """The shape and type of an operand or a result."""
     return cast(jax.core.ShapedArray, atom.aval)
@@ -132,7 +160,7 @@ def work_in(traced: ClosedJaxpr | Jaxpr) -> Work:
     return Work(sum(operations), sum(entries), max(largest))
 
 
-def body_of(call: JaxprEqn) -> ClosedJaxpr | Jaxpr:
+def body_of(call: JaxprEqn) -> Any:
     return call.params.get("jaxpr") or call.params["call_jaxpr"]
 
 

@@ -21,9 +21,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike
 
-from . import jaxprs
+from . import jaxprs, rules
 from .jaxprs import Value
 from .pytrees import hashable
+from .snapshots import traced_rule
 from .tracing import is_key
 
 # An array of integers up to this size stays in the program, since it may pick entries.
@@ -111,10 +112,15 @@ class Program:
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-def program_of(traced: ClosedJaxpr) -> tuple[Program, list[Array]]:
-    """The program, and its constants: a vector of the real scalars, and then the arrays."""
+def program_of(traced: ClosedJaxpr, kin: Hashable = ()) -> tuple[Program, list[Array]]:
+    """The program, and its constants: a vector of the real scalars, and then the arrays.
+
+    `traced` is a snapshot, or part of one. Functions share a program if they agree in their values,
+    in their first two derivatives and in `kin`.
+    """
     reader = _Reader(traced, lifts=True, depth=0)
-    program = _programs.setdefault(reader.key, Program(reader.inputs, reader.steps, reader.outputs))
+    program = Program(reader.inputs, reader.steps, reader.outputs)
+    program = _programs.setdefault((reader.key, kin), program)
     return program, cast(list[Array], [np.array(reader.numbers, float), *reader.arrays])
 
 
@@ -155,7 +161,7 @@ class _Reader:
         if id(value) in self._lifted:
             return self._lifted[id(value)][1]
         dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else None
-        array = value if is_key(value) or isinstance(value, jax.core.Tracer) else np.array(value)
+        array = value if is_key(value) or isinstance(value, jax.core.Tracer) else np.asarray(value)
         if isinstance(array, np.ndarray) and dtype is not None and not array.ndim:
             slot = Slot("number", len(self.numbers), dtype)
             self.numbers.append(float(array))
@@ -168,28 +174,15 @@ class _Reader:
         return slot
 
     def _operation(self, equation: JaxprEqn) -> Hashable:
-        if not equation.primitive.name.startswith(jaxprs.CUSTOM_RULES):
+        if not rules.is_custom(equation):
             return equation.primitive, self._identify(equation.params)
-        body = self._identify(equation.params["call_jaxpr"])
-        return equation.primitive, body, self._depth < jaxprs.RULE_DEPTH and self._rule(equation)
-
-    def _rule(self, equation: JaxprEqn) -> Hashable:
-        """A custom derivative is Python code until it is traced."""
-        inputs = [jax.ShapeDtypeStruct(*_kind(atom.aval)) for atom in equation.invars]
-        closed_over = equation.params["num_consts"]
-
-        def pulled_back(*inputs: Array) -> Any:
-            def reals(*rest: Array) -> list[Array]:
-                outputs = jaxprs.bind(equation, *inputs[:closed_over], *rest)
-                return [y for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)]
-
-            outputs, pull_back = jax.vjp(reals, *inputs[closed_over:])
-            return pull_back(outputs)
-
-        try:
-            return _Reader(jax.make_jaxpr(pulled_back)(*inputs), False, self._depth + 1).key
-        except Exception:  # If the rule is needed it will fail again. Nothing may be shared.
-            return object()
+        body = _Reader(jaxprs.body_of(equation), False, jaxprs.RULE_DEPTH).key
+        if self._depth >= jaxprs.RULE_DEPTH:
+            return equation.primitive, body
+        if (table := traced_rule(equation)) is None:  # Python code is equal only to itself.
+            return equation.primitive, body, tuple(map(id, equation.params.values()))
+        keys = (_Reader(j, False, self._depth + 1).key for each in table.values() for j in each)
+        return equation.primitive, body, tuple(table), tuple(keys)
 
     def _identify(self, value: Any) -> Hashable:
         if isinstance(value, Slot):

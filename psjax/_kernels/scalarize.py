@@ -83,7 +83,7 @@ def _replay(equation: JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
     if not any(isinstance(x, _Cells) for x in inputs):
         return jaxprs.run(equation, inputs)
     small = _size(equation) <= _LARGEST_ARRAY or equation.primitive.name == "slice"
-    small &= all(jaxprs.shaped(atom).size for atom in equation.invars)
+    small &= all(jaxprs.shaped(atom).size for atom in (*equation.invars, *equation.outvars))
     outputs = _entry_by_entry(equation, inputs) if small else None
     if outputs is None:
         return jaxprs.run(equation, list(map(_whole, inputs)))
@@ -100,13 +100,16 @@ def _entry_by_entry(equation: JaxprEqn, inputs: list[Value]) -> Any:
         return _map(_sine if name == "sin" else _cosine, _entries(inputs[0]))
     if name in jaxprs.ELEMENTWISE:
         return _map(lambda *xs: jaxprs.bind(equation, *xs)[0], *map(_entries, inputs))
+    if jaxprs.is_narrow(equation) and name not in ("reduce_and", "reduce_or"):
+        return None
     # A maximum or a minimum stays whole, since its derivative is shared out among ties.
     if name in jaxprs.REDUCTIONS and name not in ("reduce_max", "reduce_min"):
         return _reduce(jaxprs.REDUCTIONS[name], _entries(inputs[0]), params["axes"])
     if name == "dot_general":
         (a, b), shape = jaxprs.as_matrices(list(map(_entries, inputs)), params["dimension_numbers"])
         dtype = jaxprs.shaped(equation.outvars[0]).dtype
-        products = _map(lambda p, q: jnp.multiply(p, q).astype(dtype), a[:, :, None], b[:, None])
+        a, b = (_map(lambda x: x.astype(dtype), each) for each in (a, b))
+        products = _map(jnp.multiply, a[:, :, None], b[:, None])
         return _reduce(jax.lax.add, products, [3]).reshape(shape)
     return None
 

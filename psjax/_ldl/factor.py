@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .._system.arrays import refuse_masked
 from .analysis import Symbolic, analyse
 from .decomposition import Inertia
 from .matrices import Reader
@@ -89,6 +90,8 @@ class Factor:
         self, analysis: Analysis, reader: Reader, values: np.ndarray, shift: Any, free: Any
     ) -> None:
         n = reader.n
+        refuse_masked(shift, "shift")
+        refuse_masked(free, "free")
         shift, free = np.asarray(shift), np.ones(n, bool) if free is None else np.asarray(free)
         is_real = shift.dtype.kind in "iuf" and np.isfinite(shift).all()
         if shift.shape not in ((), (n,)) or not is_real:
@@ -184,6 +187,7 @@ class Factor:
         return scipy.sparse.csc_array((np.ones(len(i), bool), (i, j)), shape=(len(place),) * 2)
 
     def _checked(self, b: Any) -> np.ndarray:
+        refuse_masked(b, "the right-hand side")
         b, n = b.toarray() if scipy.sparse.issparse(b) else np.asarray(b), self._reader.n
         if b.dtype.kind not in "biuf":
             raise TypeError(f"the right-hand side must be real, not {b.dtype}")

@@ -6,13 +6,14 @@ import heapq
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import threadpoolctl
 
 from .._system.compilation import kernel
+from .._system.threads import started
 from .fronts import Fronts
 
 T = TypeVar("T")
@@ -67,9 +68,12 @@ class Schedule(NamedTuple):
             with _blas().limit(limits=1):  # Some libraries keep a limit for each thread.
                 return work(task)
 
-        with _one_blas_thread(), ThreadPoolExecutor(len(self.subtrees) - 1 or 1) as pool:
-            others = [pool.submit(limited, i) for i in range(1, len(self.subtrees))]
-            return [work(0), *(other.result() for other in others)]
+        with _one_blas_thread():
+            others = [started(functools.partial(limited, i)) for i in range(1, len(self.subtrees))]
+            try:
+                return [work(0), *(other.result() for other in others)]
+            finally:
+                wait(others)
 
     def reserved(self) -> contextlib.AbstractContextManager:
         """The number of BLAS threads is global and affects rounding, so large jobs take turns."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Int
 
-from .._kernels import jaxprs
+from .._kernels import flow, jaxprs
 from .._kernels.blocks import UNROLL
 from .._kernels.programs import Program
 from .._kernels.tracing import holds_tracers
@@ -67,7 +67,8 @@ def _internal_masks(
     """Follow through the scalar operations which variables each value depends on."""
     dtype = formula.program.inputs[0][1]
     arguments = [jax.ShapeDtypeStruct((), dtype)] * r, [leaf[0] for leaf in params], formula
-    traced = jax.make_jaxpr(lambda y, row, f: f.outputs(y, row))(*arguments)
+    with flow.running(direct=False):
+        traced = jax.make_jaxpr(lambda y, row, f: f.outputs(y, row))(*arguments)
     curvatures = np.zeros((r, r), bool)
 
     def reads(value: Any) -> list[int]:

@@ -50,14 +50,17 @@ class Formula:
 
     def run(self, part: Program, y: Rows, params: Sequence[Array], *given: Rows) -> list[Rows]:
         """The program, or a part of it with the results that this is given."""
+        return scalarized(part, self.constants, self.arguments(part, y, params, *given))
 
+    def arguments(
+        self, part: Program, y: Rows, params: Sequence[Array], *given: Rows
+    ) -> list[Rows]:
         def typed(x: Rows, kind: Kind) -> Rows:
             if isinstance(x, list):
                 return [entry.astype(kind[1]) for entry in x]
             return (x if x.dtype == kind[1] else x.astype(kind[1])).reshape(kind[0])
 
-        arguments = list(map(typed, [y, *params, *self.shared, *given], part.inputs))
-        return scalarized(part, self.constants, arguments)
+        return list(map(typed, [y, *params, *self.shared, *given], part.inputs))
 
 
 @pytree

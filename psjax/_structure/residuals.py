@@ -21,8 +21,8 @@ _Y = Slot("argument", 0)
 
 _PICKS = frozenset({"slice", "dynamic_slice", "gather", "unstack", "split"})
 _PRODUCTS = frozenset({"mul", "dot_general"})
-# These are linear in any one of their operands.
-_SCALINGS = _PRODUCTS | {"div", "triangular_solve", "custom_linear_solve"}
+# These are linear in the operand at this place: a numerator, or a right-hand side.
+_DIVISIONS = {"div": 0, "triangular_solve": -1, "custom_linear_solve": -1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +72,12 @@ def is_linear(program: Program) -> bool:
     return program.outputs[0] in _Dependence(program).linear
 
 
+def steps_that_vary(program: Program) -> list[list[int]]:
+    """For each step, the places of its real operands that depend on y."""
+    varies = _Dependence(program).varies
+    return [[i for i, x in enumerate(step.operands) if varies(x)] for step in program.steps]
+
+
 class _Dependence:
     """How the values of a program depend on y.
 
@@ -114,8 +120,8 @@ class _Dependence:
     def _read(self, step: Instruction) -> None:
         inputs, name = self.inputs(step), step.name
         moves = name in jaxprs.NUMPY_MOVES or name in _PICKS
-        divides = name == "div" and self.varies(step.operands[1])
-        scales = name in _SCALINGS and len(inputs) == 1 and not divides
+        divides = name in _DIVISIONS and self.varies(step.operands[_DIVISIONS[name]])
+        scales = len(inputs) == 1 and (name in _PRODUCTS or divides)
         is_linear = moves or scales or name in jaxprs.SUMS
         keeps_norm = moves or scales or name in ("abs", "min", "max", "convert_element_type")
         for place, slot in enumerate(step.results):

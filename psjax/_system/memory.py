@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 _GIGABYTE = 1e9
 # No machine is asked about less than this, which keeps system calls out of small solves.
 _ALWAYS_FITS = 2**26
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_PROCESS, _CONTROL_GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 
 class TooLarge(MemoryError, ValueError):
@@ -18,16 +19,42 @@ class TooLarge(MemoryError, ValueError):
 
 
 def total_memory() -> float:
-    """The machine's or the container's memory in bytes; infinite where the system won't say.
+    """The bytes that this process may have; infinite where the system won't say.
 
     It is the total, not what is free just now, so that the same run makes the same choices.
     """
-    limit = float("inf")
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limit = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limit = min(limit, float(_CONTAINER_LIMIT.read_text()))
-    return limit
+    limits = [float("inf")]
+    for find in (_of_machine, _of_control_groups, _of_address_space):
+        with contextlib.suppress(AttributeError, ImportError, ValueError, OSError):
+            limits += find()
+    return min(limits)
+
+
+def _of_machine() -> Iterator[float]:
+    yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _of_control_groups() -> Iterator[float]:
+    """A container, or a cluster's job, is limited by its group and by each one above that."""
+    for line in (_PROCESS / "cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        file = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
+        if not controllers or "memory" in controllers.split(","):
+            group = Path(group.lstrip("/"))
+            for folder in (group, *group.parents):
+                with contextlib.suppress(ValueError, OSError):
+                    yield float((_CONTROL_GROUPS / controllers / folder / file).read_text())
+
+
+def _of_address_space() -> Iterator[float]:
+    """What `ulimit -v` and `ulimit -d` leave. JAX reserves gigabytes that count against them."""
+    import resource
+
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit
+            pages = int((_PROCESS / "statm").read_text().split()[column])
+            yield max(limit - pages * resource.getpagesize(), 0)
 
 
 def fits(size: float, limit: float | None = None) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from .._api.problem import Problem, box_of
 from .._kernels.compiler import compiled
+from .._kernels.tracing import own_settings
 from ._contenders import Contender, Limits
 from ._records import Outcome
 
@@ -29,7 +30,7 @@ class LBFGSB(Contender):
         if problem.constraints:
             raise ValueError("L-BFGS-B handles bounds, but this problem has other constraints")
         options = {"ftol": 0, "gtol": 0, "maxiter": sys.maxsize, "maxfun": sys.maxsize}
-        with jax.enable_x64(True):
+        with own_settings():
             watch = _Watch(problem, x0.ravel(), limits)
             message = ""
             if watch.status is None:

@@ -29,6 +29,11 @@ for whole, group in zip(case.problem.groups, sharded.groups):
         assert held == -(-len(whole) // mesh.size) * devices
 assert np.isclose(sharded.value(case.x0), case.problem.value(case.x0), rtol=1e-13)
 
+spread = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("elements"))
+data = jax.make_array_from_callback((12,), spread, np.arange(12.0).__getitem__)
+fit = psjax.ElementGroup(lambda y, t: (y[0] - t) ** 2, np.zeros((12, 1), int), params=data)
+assert np.array_equal(fit.params, np.arange(12))
+
 options = {"time_limit": 1000} if processes > 1 else {"hessian": "bfgs", "preset": "sbmin"}
 events = []
 jax.monitoring.register_event_duration_secs_listener(
