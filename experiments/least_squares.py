@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from support import datasets
 from support.harness import figure, geometric_mean, in_new_process, machine, publish, table
@@ -90,21 +91,30 @@ def digits(found: np.ndarray, certified: np.ndarray) -> float:
 def regressions(folder: Path) -> None:
     fits = {path.stem: datasets.Regression.read(path) for path in sorted(folder.glob("nist/*.dat"))}
     rows = []
-    for label, scalar, hessian in [
-        ("residuals", False, "auto"),
-        ("scalar elements", True, "auto"),
-        ('residuals, `"gauss-newton"`', False, "gauss-newton"),
-        ('residuals, `"exact"`', False, "exact"),
+    functions = {name: fit.plain_function() for name, fit in fits.items()}
+    before = {name: jax.jit(functions[name])(fit.starts[0]) for name, fit in fits.items()}
+
+    def plain(name: str) -> psjax.Problem:
+        return psjax.Problem.from_function(functions[name], fits[name].starts[0])
+
+    for label, build, hessian in [
+        ("residuals", lambda name: fits[name].build(), "auto"),
+        ("scalar elements", lambda name: fits[name].build(scalar=True), "auto"),
+        ("plain functions of NumPy arrays", plain, "auto"),
+        ('residuals, `"gauss-newton"`', lambda name: fits[name].build(), "gauss-newton"),
+        ('residuals, `"exact"`', lambda name: fits[name].build(), "exact"),
     ]:
         runs = []
-        for fit in fits.values():
+        for name, fit in fits.items():
             for start in fit.starts:
-                result = psjax.minimize(fit.build(scalar), start, hessian=hessian)
+                result = psjax.minimize(build(name), start, hessian=hessian)
                 runs.append((result.success, digits(result.x, fit.certified), result.nit))
         success, correct, nit = map(np.array, zip(*runs, strict=True))
         right, wrong = success & (correct >= 4), success & (correct < 4)
         counts = right.sum(), wrong.sum(), (~success).sum()
         rows.append([label, *counts, float(np.median(correct)), int(np.median(nit))])
+    for name, fit in fits.items():  # Their user, who has JAX's x64 flag off, can still call them.
+        assert np.isclose(functions[name](fit.starts[0].astype(np.float32)), before[name], 1e-4)
 
     errors = {}
     for name, fit in fits.items():

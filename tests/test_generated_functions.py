@@ -131,14 +131,19 @@ def jaxs_own(layers, n, seed, x):
         return jax.jit(lambda x: (*jax.value_and_grad(f)(x), jax.jacfwd(jax.grad(f))(x)))(x)
 
 
-@settings(max_examples=16)
-@given(
-    st.lists(st.sampled_from(list(LAYERS)) | SLICES, min_size=2, max_size=4),
-    st.sampled_from([3, 10]),
-    st.lists(BUILDS, min_size=2, max_size=3),
-    st.randoms(),
-)
-def test_a_problem_is_its_function_as_it_was_when_it_was_built(layers, n, builds, random):
+@settings(max_examples=3)
+@given(st.permutations(list(LAYERS)), st.data())
+def test_a_problem_is_its_function_as_it_was_when_it_was_built(order, data):
+    """Each example has every kind of layer in one of its functions."""
+    for first in range(0, len(order), 4):
+        layers = data.draw(st.permutations([*order[first : first + 4], data.draw(SLICES)]))
+        builds = data.draw(
+            st.lists(BUILDS, min_size=2, max_size=2, unique_by=lambda b: b.as_element)
+        )
+        check(layers, data.draw(st.sampled_from([10, 3])), builds, data.draw(st.randoms()))
+
+
+def check(layers, n, builds, random):
     x, shared, built = np.linspace(0.1, 0.9, n), data_for(n, 9), []
     kept = function_of(layers, shared)
     for build in builds:

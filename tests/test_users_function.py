@@ -6,6 +6,7 @@ JAX's x64 flag is off here, as it is for most users.
 import collections
 import functools
 import types
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -235,6 +236,116 @@ def test_a_loop_that_starts_from_a_float32_array_is_solved_in_float64():
     assert cost(result.x) == pytest.approx(result.fun, rel=1e-6)
 
 
+DATES = 2_460_000.5 + np.linspace(0, 3, 20)
+
+
+def test_float32_arrays_from_outside_cost_no_digits():
+    zero, buffer, key = jnp.zeros(()), jnp.zeros(4), jax.random.key(0)
+
+    def by_loop(p):
+        return jax.lax.scan(lambda c, t: (c + (p[0] - t) ** 2, None), zero, DATES)[0]
+
+    def in_a_buffer(p):
+        return jnp.sum((buffer.at[1].set(p[0])[1] - DATES) ** 2)
+
+    def with_a_draw(p):
+        return jnp.sum((p[0] - DATES) ** 2) + jax.random.normal(key, dtype=np.float32)
+
+    for f in (by_loop, in_a_buffer, with_a_draw):
+        with warnings.catch_warnings(action="error"):
+            result = through_scipy(f, [2.46e6])
+        assert result.success and result.x[0] == pytest.approx(DATES.mean(), abs=1e-6)
+
+
+@pytest.mark.parametrize("data", [DATES, 1_700_000_000_000 + np.arange(5)])
+def test_data_that_float32_damages_get_a_warning(data):
+    def f(p):
+        return jnp.sum((p - jnp.asarray(data)) ** 2) + jax.random.normal(jax.random.key(0))
+
+    with pytest.warns(RuntimeWarning, match="only in float32.*damages its data"):
+        Problem.from_function(f, 0.0)
+
+
+def test_a_callback_that_returns_float32():
+    def on_host(function, x):
+        return jax.pure_callback(function, jnp.float32(0), x, vmap_method="expand_dims")
+
+    f = jax.custom_jvp(functools.partial(on_host, lambda x: np.cos(x).astype(np.float32)))
+    f.defjvp(lambda x, t: (f(*x), -jnp.sin(*x) * t[0]))
+    problem = separable(lambda y: f(y[0]), 1)
+    assert_allclose(problem.value_and_grad([1.0])[1], -np.sin(1), rtol=1e-6)
+
+
+def test_a_jitted_function_is_traced_again_once_what_it_calls_is_redefined():
+    def model(p):
+        return p - 1
+
+    loss = jax.jit(lambda p: jnp.sum(model(p) ** 2))
+    assert through_scipy(loss, 0.0).x == pytest.approx(1)
+
+    def model(p):  # noqa: F811
+        return p + 1
+
+    assert through_scipy(loss, 0.0).x == pytest.approx(-1) and loss(-1.0) == 0
+
+
+def test_arrays_that_are_known_by_their_identity_keep_it():
+    @jax.tree_util.register_pytree_node_class
+    class Grid:
+        def __init__(self, points):
+            self.points = points
+
+        def tree_flatten(self):
+            return (), self.points
+
+        tree_unflatten = classmethod(lambda cls, points, _: cls(points))
+
+    grid, data = Grid(np.array([0.1, 0.3])), np.array([1.0, 2.0])
+    misfit, weights = jax.jit(lambda x, grid: jnp.sum((x - grid.points) ** 2)), {id(data): 0.0}
+    for _ in range(2):
+        assert through_scipy(lambda x: misfit(x, grid), 0.0).x == pytest.approx(0.2, abs=1e-12)
+    assert misfit(0.2, grid) == pytest.approx(0.02)
+    f = lambda x: jnp.sum((x - data) ** 2) + weights.get(id(data), 9.0) * x.sum()  # noqa: E731
+    assert through_scipy(f, 0.0).x == pytest.approx(1.5)
+
+
+def test_a_memory_map(tmp_path):
+    np.save(tmp_path / "t.npy", [0.1, 0.3])
+    t = np.load(tmp_path / "t.npy", mmap_mode="r")
+    f = mean_of(lambda: t)
+    f(0.0)
+    assert through_scipy(f, 0.0).x == pytest.approx(0.2, abs=1e-12)
+    assert jnp.sin(t).dtype == np.float32
+
+
+def test_an_aux_that_is_an_object_holds_numbers():
+    def f(x):
+        return (x - 0.1) ** 2, types.SimpleNamespace(twice=2 * x)
+
+    result = psjax.minimize(Problem.from_function(f, 0.0, has_aux=True), 0.0)
+    assert float(result.aux.twice) == pytest.approx(0.2, abs=1e-12)
+
+
+def test_a_whole_function_with_a_rule_is_solved_in_single_precision():
+    problem = Problem.from_function(bowl_around(np.array([11.0]), "jvp"), np.zeros(1))
+    assert jax.jit(lambda x: problem.value_and_grad(x)[1])(jnp.zeros(1)) == -11
+
+
+def test_a_function_without_second_derivatives_is_told_what_to_choose():
+    f = jax.custom_jvp(lambda x: x**2)
+    f.defjvp(
+        lambda x, t: (
+            x[0] ** 2,
+            2 * jax.pure_callback(np.array, *x, *x, vmap_method="expand_dims") * t[0],
+        )
+    )
+    with pytest.raises(ValueError, match='hessian="bfgs"'):
+        solution(separable(lambda y: f(y[0] - 1)))
+    assert_allclose(
+        psjax.minimize(separable(lambda y: f(y[0] - 1)), np.zeros(3), hessian="bfgs").x, 1
+    )
+
+
 def bowl_by_callback(method):
     def on_host(function, x):
         return jax.pure_callback(
@@ -297,6 +408,26 @@ def test_equal_custom_rules_still_share_their_kernels(kind, compilations):
     with compilations() as names:
         solve(3.0)
     assert names == []
+
+
+def test_rules_around_one_of_jaxs_functions_are_told_apart():
+    def slope(factor):
+        f = jax.custom_jvp(jnp.floor)
+        f.defjvps(lambda t, *_: factor * t)
+        return separable(lambda y: f(y[0]), 1).value_and_grad([0.3])[1][0]
+
+    assert [slope(2.0), slope(3.0)] == [2, 3]
+
+
+@pytest.mark.parametrize("f", [jax.nn.relu, jax.nn.softplus, jax.scipy.special.log_ndtr])
+def test_jaxs_own_rules_are_shared_under_a_transformation_too(f, compilations):
+    def slope(c):
+        return jax.grad(lambda x: separable(lambda y: f(y[0] - c)).value(x))(jnp.ones(3))
+
+    slope(0.5)
+    with compilations() as names:
+        found = slope(0.25)
+    assert names == [] and found[0] == pytest.approx(jax.grad(f)(0.75))
 
 
 def test_a_third_derivative_comes_from_the_functions_own_rule():
@@ -392,6 +523,8 @@ LARGE = np.array([3, 50_000, 4], np.int32)
         lambda: separable(lambda y, k: (y[0] - k**2) ** 2, params=LARGE),
         lambda: separable(lambda y, k: (y[0] - k[0] * k[1]) ** 2, params=np.c_[LARGE, LARGE]),
         lambda: separable(lambda y, k: (y[0] - k @ k) ** 2, args=LARGE),
+        lambda: separable(lambda y, i, k: y[0] * k[i] ** 2, params=[0, 0, 1], args=LARGE),
+        lambda: separable(lambda y, k: y[0] * jnp.maximum(k, 0) ** 2, params=LARGE),
         lambda: separable(lambda y, k: (y[0] - (k - 9)) ** 2, params=np.uint8([200, 5, 99])),
         lambda: separable(
             lambda y, k: jax.lax.cond(y[0] > 0, lambda: y[0], lambda: y[0] * (k * k)), params=LARGE
@@ -408,6 +541,8 @@ def test_integers_that_overflow_get_a_warning(build):
 
 
 def test_integers_that_fit_get_none_and_still_index():
+    separable(lambda y, k: y[0] * jnp.arange(100.0)[k], params=np.int8([0, 99, 5]))
+    separable(lambda y, k: y[0] * jnp.where(k > 0, k - 1, 0), params=np.uint8([0, 99, 5]))
     table, rows = jnp.arange(9.0), np.int32([[50_000, 1], [7, 2], [-9, -1]])
     problem = separable(lambda y, k: (y[0] - k[0] - table[k[1] ** 2]) ** 2, params=rows)
     assert_allclose(solution(problem), [50_001, 11, -8])
@@ -442,6 +577,13 @@ def agrees_with_jax(f, x, rtol=1e-12):
 )
 def test_empty_slices(moved, n):
     agrees_with_jax(lambda x: jnp.sum(jnp.cosh(moved(x) - 1)), np.linspace(0, 1, n))
+
+
+def test_jaxs_own_conjugate_gradients():
+    def f(x):
+        return jnp.sum(jax.scipy.sparse.linalg.cg(lambda v: 2 * v, jnp.sin(x))[0] ** 3)
+
+    agrees_with_jax(f, np.linspace(0.1, 1, 10))
 
 
 def small(x):

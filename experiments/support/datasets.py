@@ -201,6 +201,9 @@ class Regression(NamedTuple):
         model = next(model for key, model in _MODELS.items() if path.stem.startswith(key))
         return Regression(model, data[:, 1:].squeeze(), y, values[:2], *values[2:])
 
+    def plain_function(self) -> Callable[[Array], Array]:
+        return lambda b: jnp.sum((jax.vmap(self.model, (None, 0))(b, self.x) - self.y) ** 2) / 2
+
     def build(self, scalar: bool = False) -> psjax.Problem:
         def misfit(b: Array, row: tuple[Array, Array]) -> Array:
             return self.model(b, row[0]) - row[1]

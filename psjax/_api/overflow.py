@@ -1,5 +1,6 @@
 """Warning of integer arithmetic that wraps around, as the square of an `int32` 50,000 does."""
 
+import operator
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -31,10 +32,18 @@ _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "reduce_prod": lambda a, axes, **_: a.prod(tuple(axes)),
     "dot_general": _dot,
 }
-_OTHERS: dict[str, Callable[..., Any]] = jaxprs.NUMPY_MOVES | {
-    "abs": lambda a, **_: abs(a),
-    "convert_element_type": lambda a, **_: a,
-    "iota": lambda shape, dimension, **_: np.indices(shape, float)[dimension],
+_MOVES: dict[str, Callable[..., Any]] = jaxprs.NUMPY_MOVES | {
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
+    "dynamic_slice": lambda a, *starts, slice_sizes: a[jaxprs.window(a, slice_sizes, starts)],
+    "gather": lambda a, indices, **params: _gathered(a, indices, params),
+}
+# These need their operands' true values, and so find any that has wrapped around.
+_READERS: dict[str, Callable[..., Any]] = {
+    "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
+    **{name: getattr(operator, name) for name in ("abs", "lt", "le", "gt", "ge", "eq", "ne")},
+    "max": np.maximum,
+    "min": np.minimum,
 }
 
 
@@ -71,8 +80,7 @@ def _has_integer_arithmetic(traced: Any) -> bool:
 
 
 def _gives_integers(equation: JaxprEqn) -> bool:
-    dtype = getattr(equation.outvars[0].aval, "dtype", None) if equation.outvars else None
-    return isinstance(dtype, np.dtype) and dtype.kind in "iu"
+    return _kind(jaxprs.shaped(equation.outvars[0]).dtype) in "iu"
 
 
 def _is_integer(value: Value) -> bool:
@@ -80,35 +88,46 @@ def _is_integer(value: Value) -> bool:
 
 
 def _follow(equation: JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
-    """An integer is followed as a float. None stands for any other value."""
+    """None stands for what is not a known integer or boolean. Arithmetic is done in floats."""
     name, unknown = equation.primitive.name, [None] * len(equation.outvars)
     if name in jaxprs.CALLS:
         return jaxprs.walk(jaxprs.body_of(equation), inputs, _follow)
     if name == "cond":
-        for branch in equation.params["branches"]:
-            jaxprs.walk(branch, inputs[1:], _follow)
+        for i, branch in enumerate(equation.params["branches"]):
+            if not _is_known(inputs[0]) or inputs[0] == i:
+                jaxprs.walk(branch, inputs[1:], _follow)
     elif name == "scan" and equation.params["length"]:
         body = equation.params["jaxpr"]
         for turn in (0, -1):
             pairs = zip(inputs, body.in_avals, strict=True)
             rows = [_row(x, turn) if np.ndim(x) > each.ndim else x for x, each in pairs]
             jaxprs.walk(body, rows, _follow)
-    operation = _ARITHMETIC.get(name) or _OTHERS.get(name)
-    if operation is None or not _gives_integers(equation) or not all(map(_is_known, inputs)):
-        return unknown
-    if not all(jaxprs.shaped(atom).dtype.kind in "iu" for atom in equation.invars):
-        return unknown
-    results = jaxprs.listed(operation(*(np.asarray(x, float) for x in inputs), **equation.params))
-    limits = np.iinfo(jaxprs.shaped(equation.outvars[0]).dtype)
-    if (
-        name in _ARITHMETIC
-        and (wraps := (results[0] < limits.min) | (results[0] > limits.max)).any()
-    ):
-        number = np.asarray(results[0])[wraps][0]
-        raise OverflowError(
-            f"the operation {name} gives {number:.4g}, which {limits.dtype} cannot hold"
-        )
-    return results
+    types = [jaxprs.shaped(atom).dtype for atom in (*equation.invars, *equation.outvars)]
+    is_known = all(map(_is_known, inputs)) and all(_kind(each) in "iub" for each in types)
+    arrays = list(map(np.asarray, inputs)) if is_known else []
+    if is_known and name in _ARITHMETIC and _gives_integers(equation):
+        return [_ARITHMETIC[name](*(x.astype(float) for x in arrays), **equation.params)]
+    if is_known and name in _MOVES:
+        return jaxprs.listed(_MOVES[name](*arrays, **equation.params))
+    for x, dtype in zip(inputs, types, strict=False):
+        if _kind(dtype) in "iu" and _is_known(x) and x.dtype == float:
+            limits, x = np.iinfo(dtype), np.asarray(x)
+            if (wraps := (x < limits.min) | (x > limits.max)).any():
+                raise OverflowError(f"it computes {x[wraps][0]:.4g}, which {dtype} cannot hold")
+    return (
+        [_READERS[name](*arrays, **equation.params)] if is_known and name in _READERS else unknown
+    )
+
+
+def _gathered(a: np.ndarray, indices: np.ndarray, params: dict[str, Any]) -> Value:
+    """Only the usual `table[k]` is followed."""
+    is_plain = a.ndim == 1 and a.size and params["slice_sizes"] == (1,)
+    is_plain = is_plain and not params["dimension_numbers"].offset_dims
+    return a.take(indices[..., 0].astype(int), mode="clip") if is_plain else None
+
+
+def _kind(dtype: Any) -> str:
+    return dtype.kind if isinstance(dtype, np.dtype) else "?"
 
 
 def _row(array: Value, number: int) -> Value:

@@ -14,6 +14,7 @@ from .._detection import value_and_gradient
 from .._kernels import flow, jaxprs
 from .._kernels.snapshots import Snapshot
 from .._kernels.tracing import DOUBLE, for_user, is_transformed, own_settings
+from .._kernels.views import reading_views
 from .functions import checked_trace, constraint_values, objective_value
 from .overflow import warn_of_overflow
 from .recording import Recording, require_unchanged
@@ -42,7 +43,8 @@ class PlainFunction:
         self._aux: Callable[[np.ndarray], PyTree] | None = None
 
     def record(self, start: np.ndarray) -> ClosedJaxpr:
-        self.traced, self._start = self._trace(self._call).traced, start
+        self._snapshot = self._trace(self._call)
+        self.traced, self._start = self._snapshot.traced, start
         warn_of_overflow(self.traced, [], [], self._constraint or "f")
         self._aux = self._recorded_aux() if self._has_aux else None
         return self.traced
@@ -53,16 +55,18 @@ class PlainFunction:
         if x.dtype == DOUBLE:
             return jaxprs.evaluate(self.traced, [x])[0]
         with own_settings():
-            old, label = Recording.of(Snapshot(self.traced))[0], self._constraint or "f"
+            old, label = Recording.of(self._snapshot)[0], self._constraint or "f"
             require_unchanged(old, lambda: Recording.of(self._trace(self._call))[0], label)
         return self._call(x)
 
     def aux(self, x: PyTree) -> PyTree:
         """What else the function returns at a point."""
         x = self._variables.flat(x, "x")
-        if self._aux is None or is_transformed(x):
+        if is_transformed(x, self._args):
             return self._output(jnp.asarray(x))[1]
-        return self._aux(x)
+        with own_settings(), flow.running(direct=True):
+            aux = self._aux(x) if self._aux else self._called_for_aux(x)
+            return jax.tree.map(lambda a: for_user(a) if isinstance(a, jax.Array) else a, aux)
 
     def __reduce__(self) -> tuple:
         """The copy traces the function again, and checks that it is still the same."""
@@ -99,8 +103,13 @@ class PlainFunction:
 
         return checked_trace(function, self._constraint or "f", described, vector, DOUBLE)
 
-    def _recorded_aux(self) -> Callable[[np.ndarray], PyTree]:
-        """What JAX does not compute, such as a string, is kept as it is."""
+    def _called_for_aux(self, x: np.ndarray) -> PyTree:
+        """A function that changes with JAX's flag is called as the user would call it."""
+        with own_settings(not self._snapshot.is_widened), reading_views(self._output, widens=True):
+            return self._output(jnp.asarray(x))[1]
+
+    def _recorded_aux(self) -> Callable[[np.ndarray], PyTree] | None:
+        """Strings and numbers are kept as they are. None if another object may hide arrays."""
         leaves, structure = [], jax.tree.structure(None)
 
         def arrays(x: Array) -> list[Array]:
@@ -112,11 +121,11 @@ class PlainFunction:
         traced = self._trace(arrays).traced
 
         def at(x: np.ndarray) -> PyTree:
-            with own_settings(), flow.running(direct=True):
-                values = map(for_user, jaxprs.evaluate(traced, [x]))
-                return structure.unflatten([next(values) if a is None else a for a in leaves])
+            values = map(jnp.asarray, jaxprs.evaluate(traced, [x]))
+            return structure.unflatten([next(values) if a is None else a for a in leaves])
 
-        return at
+        is_plain = all(a is None or np.isscalar(a) or isinstance(a, np.ndarray) for a in leaves)
+        return at if is_plain else None
 
 
 def _unpickled(fields: bytes, start: np.ndarray, signature: np.ndarray) -> PlainFunction:

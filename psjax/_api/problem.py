@@ -470,5 +470,6 @@ def _from_function(
 _NOT_INSIDE = (
     "Problem.from_function needs the values of x0, of the bounds and of what f closes over, so it "
     "cannot run inside jit, vmap or grad. Call it outside, or write ElementGroups with params, or "
-    "pass the traced values as args, which keeps f whole."
+    "pass the traced values as args, which keeps f whole. If you are outside, then f has stored a "
+    "traced value, as in a cached_property or in self.key = ...; it must change nothing."
 )

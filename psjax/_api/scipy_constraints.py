@@ -1,6 +1,5 @@
 """SciPy's constraints, as constraint groups."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
@@ -73,11 +72,12 @@ def from_scipy(
 
 
 def _extra_arguments(fun: Callable[..., Any], args: Any) -> tuple:
-    """SciPy spreads the entries of an array too. A function that cannot take them gets it whole."""
-    if isinstance(args, tuple | list):
-        return tuple(args)
-    if isinstance(args, np.ndarray | jax.Array) and args.ndim and len(args) != 1:
-        with contextlib.suppress(TypeError, ValueError):
-            inspect.signature(fun).bind(None, *range(len(args)))
+    """SciPy spreads the entries of an array too. A function that can take it whole gets it so."""
+    if isinstance(args, np.ndarray | jax.Array) and args.ndim:
+        try:
+            inspect.signature(fun).bind(None, args)
+        except TypeError:
             return tuple(args)
-    return (args,)
+        except ValueError:  # It has no signature.
+            pass
+    return tuple(args) if isinstance(args, tuple | list) else (args,)

@@ -42,6 +42,8 @@ def scipy_method(
     if display:
         print(result)
     answer = OptimizeResult({name: result[name] for name in result.keys()})  # noqa: SIM118
+    answer.message = result.message.replace("max_iterations", "maxiter")
+    answer.message = answer.message.replace("this result as x0", "result.x as x0")
     if (
         result.status == "callback"
         and most_evaluations is not None
@@ -63,16 +65,14 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any]:
         return None, None
     if isinstance(bounds, scipy.optimize.Bounds):
         return bounds.lb, bounds.ub
-
-    def number(side: Any) -> Any:
-        return np.asarray(side).item() if np.size(side) == 1 else side
-
-    rows = [list(map(number, each)) if np.iterable(each) else each for each in bounds]
-    pairs = np.atleast_2d(np.array(rows, dtype=object))
+    pairs = np.array(list(bounds), dtype=object, ndmin=2)
+    pairs = pairs[..., 0] if pairs.shape[1:] == (2, 1) else pairs
     if pairs.shape not in ((size, 2), (1, 2)):
         raise ValueError(
             f"bounds must be a Bounds or {size} pairs (lower, upper), not of shape {pairs.shape}"
         )
+    if np.ndarray in set(map(type, pairs.flat)):  # SciPy takes an array of one number as well.
+        pairs = np.frompyfunc(lambda side: np.asarray(side).item(), 1, 1)(pairs)
     return pairs[:, 0], pairs[:, 1]
 
 

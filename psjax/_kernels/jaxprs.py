@@ -63,8 +63,14 @@ def _reshape(
     return (a if dimensions is None else a.transpose(dimensions)).reshape(new_sizes)
 
 
-def _same(a: np.ndarray, **_: object) -> np.ndarray:
-    return a
+def window(a: np.ndarray, sizes: Sequence[int], starts: Sequence[Any]) -> tuple[slice, ...]:
+    """That of a `dynamic_slice`. One that does not fit is moved until it does."""
+    starts = [min(max(int(i), 0), n - k) for i, n, k in zip(starts, a.shape, sizes, strict=True)]
+    return tuple(slice(i, i + k) for i, k in zip(starts, sizes, strict=True))
+
+
+def _same(*arrays: np.ndarray, **_: object) -> list[np.ndarray]:
+    return list(arrays)
 
 
 # Operations that only move entries, in NumPy: JAX would compile each slice of a Python loop.

@@ -179,6 +179,8 @@ class _Reader:
         body = _Reader(jaxprs.body_of(equation), False, jaxprs.RULE_DEPTH).key
         if self._depth >= jaxprs.RULE_DEPTH:
             return equation.primitive, body
+        if source := rules.library_rule(equation):
+            return equation.primitive, body, source
         if (table := traced_rule(equation)) is None:  # Python code is equal only to itself.
             return equation.primitive, body, tuple(map(id, equation.params.values()))
         keys = (_Reader(j, False, self._depth + 1).key for each in table.values() for j in each)

@@ -8,6 +8,7 @@ a function is put together again from the traces.
 import contextlib
 import itertools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,16 +30,31 @@ Derivative = tuple[ClosedJaxpr, ...]
 
 # A rule with symbolic zeros is traced for each subset of its operands, if it has at most this many.
 _MOST_OPERANDS = 3
+_JAX, _MATHEMATICS = Path(jax.__file__).parent, {"nn", "numpy", "special.py", "other.py"}
 
 
 def is_custom(equation: JaxprEqn) -> bool:
     return equation.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))
 
 
-def derivatives(equation: JaxprEqn) -> dict[Pattern, Derivative] | None:
-    """For each pattern that the rule can tell apart; None if the rule cannot be traced now.
+def library_rule(equation: JaxprEqn) -> str | None:
+    """Where it is defined, if it is the rule of one of JAX's mathematical functions.
 
-    A rule that fails here will fail again if it is needed, and the user then sees why.
+    Such a rule reads nothing but its operands, and so needs no copy.
+    """
+    source = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return source.func_src_info if source and is_jaxs_own(source) else None
+
+
+def is_jaxs_own(source: Any) -> bool:
+    """Other parts of JAX, such as `custom_root`, hold a user's functions."""
+    file = Path(source.func_filename or "")
+    return file.is_relative_to(_JAX) and not _MATHEMATICS.isdisjoint(file.relative_to(_JAX).parts)
+
+
+def derivatives(equation: JaxprEqn) -> dict[Pattern, Derivative] | None:
+    """For each pattern that the rule can tell apart; None if those are too many, and none if it
+    fails. A rule that fails here will fail again if it is needed, and the user then sees why.
     """
     places, is_symbolic = _reals(equation.invars), equation.params["symbolic_zeros"]
     places = tuple(i for i in places if i >= equation.params["num_consts"])
@@ -52,7 +68,7 @@ def derivatives(equation: JaxprEqn) -> dict[Pattern, Derivative] | None:
         except Exception as error:
             # The first operands may be arrays that the function closes over, without being counted.
             if type(error).__name__ != "CustomVJPException" or not places:
-                return None
+                return {}
             places = places[1:]
     for size in range(len(places)) if is_symbolic and _is_forward(equation) else ():
         for pattern in itertools.combinations(places, size):

@@ -34,14 +34,23 @@ class Snapshot:
 
     Attributes:
         traced: The copy.
+        arrays: The copies of NumPy arrays in it.
         open_calls: Stand-ins for the custom calls whose third derivatives still need Python code.
-        is_random: Whether it draws random numbers.
+        sources: The file and the line of the Python function behind each jaxpr in it.
+        failures: How many custom rules raised an error.
+        narrows: Whether it converts float64 to float32.
+        is_random: Whether it draws random numbers that depend on JAX's x64 flag.
+        is_widened: Whether it was traced with that flag off, and then turned into float64.
     """
+
+    is_widened = False
 
     def __init__(self, traced: ClosedJaxpr, notice: Callable[[np.ndarray], None] | None = None):
         """`notice` is shown each NumPy array that is copied."""
         self.open_calls: list[Hashable] = []
-        self.is_random = False
+        self.arrays: list[np.ndarray] = []
+        self.sources: set[tuple[Any, Any]] = set()
+        self.failures, self.narrows, self.is_random = 0, False, False
         self._notice, self._untraced_rules = notice, 0
         self._done: dict[tuple[int, int | None], tuple[Any, Any]] = {}
         self.traced: ClosedJaxpr = self._jaxpr(traced, 0)
@@ -56,6 +65,7 @@ class Snapshot:
     def _copy(self, traced: Any, depth: int | None) -> Any:
         """What needs no change stays the same object, for which JAX may have cached its work."""
         jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
+        self.sources.add((jaxpr.debug_info.func_filename, jaxpr.debug_info.func_lineno))
         equations = [self._equation(each, depth) for each in jaxpr.eqns]
         outputs = [self._atom(atom) for atom in jaxpr.outvars]
         copies = [self._array(each) for each in constants]
@@ -68,7 +78,9 @@ class Snapshot:
         if not jaxprs.same(operands := [self._atom(x) for x in equation.invars], equation.invars):
             equation = equation.replace(invars=operands)
         name = equation.primitive.name
-        self.is_random |= name in ("random_bits", "random_gamma", "rng_bit_generator")
+        if name == "convert_element_type" and equation.params["new_dtype"] == np.float32:
+            self.narrows |= jaxprs.shaped(operands[0]).dtype == np.float64
+        self.is_random |= _draws_by_the_flag(equation)
         if rules.is_custom(equation):
             return self._custom(equation, depth)
         if name == "pure_callback" and (function := callback.on_any_thread(equation)):
@@ -79,14 +91,16 @@ class Snapshot:
     def _custom(self, equation: JaxprEqn, depth: int | None) -> JaxprEqn:
         original, untraced = jaxprs.body_of(equation), self._untraced_rules
         body, table = self._jaxpr(original, None), None
+        depth = None if rules.library_rule(equation) else depth
         if depth is not None and depth < jaxprs.RULE_DEPTH:
-            table = rules.derivatives(equation)
-        if table is None or holds_tracers([j.consts for each in table.values() for j in each]):
+            self.failures += (table := rules.derivatives(equation)) == {}
+        if not table or holds_tracers([j.consts for each in table.values() for j in each]):
             self._untraced_rules += depth is not None
             return equation.replace(params=equation.params | {"call_jaxpr": body})
         assert depth is not None
         table = {key: tuple(self._jaxpr(j, depth + 1) for j in each) for key, each in table.items()}
-        if depth == 0 and self._untraced_rules > untraced:
+        is_open = depth == 0 and self._untraced_rules > untraced
+        if is_open and not rules.is_jaxs_own(original.jaxpr.debug_info):
             self.open_calls.append(_stand_ins.setdefault(original, object()))
         function = rules.reassembled(equation, body, table, jaxprs.evaluate, in_a_rule=depth > 0)
         equation = _calling(function, equation)
@@ -108,7 +122,17 @@ class Snapshot:
             self._notice(value)
         copy = value.copy()
         copy.flags.writeable = False
+        self.arrays.append(copy)
         return copy
+
+
+def _draws_by_the_flag(equation: JaxprEqn) -> bool:
+    """A seed has 64 bits under the flag too, which shows unless it is from 0 to 2³²."""
+    name = equation.primitive.name
+    if name == "random_seed":
+        return not 0 <= getattr(equation.invars[0], "val", -1) < 2**32
+    is_draw = name in ("random_bits", "random_gamma", "rng_bit_generator")
+    return is_draw and callback.is_wide(jaxprs.shaped(equation.outvars[-1]).dtype)
 
 
 def _calling(function: Callable[..., Sequence[Value]], equation: JaxprEqn) -> JaxprEqn:

@@ -23,6 +23,11 @@ from .gauss_newton import gauss_newton_matrices
 Matrix = Float[Array, "r r"]
 Vector = Float[Array, " r"]
 
+_FIRST_DERIVATIVES_ONLY = (
+    "psjax: JAX has found the gradient, but not the second derivatives, as happens with odeint and "
+    'with callbacks. hessian="bfgs" and hessian="finite-difference" need only the gradient.'
+)
+
 
 @pytree
 class Elements:
@@ -182,7 +187,12 @@ class HessianModels:
         self, objective: Objective, point: Point, scales: Sequence[Vectors | None]
     ) -> tuple[Matrices, ...]:
         given = [scale if kept else None for scale, kept in zip(scales, self.remember, strict=True)]
-        return _matrices(self.packed, self._elements(objective, point), given)
+        try:
+            return _matrices(self.packed, self._elements(objective, point), given)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if self.exact or any(self.linearized):
+                error.add_note(_FIRST_DERIVATIVES_ONLY)
+            raise
 
     def update(
         self, objective: Objective, old: Point, matrices: Sequence[Matrices], new: Point
