@@ -84,7 +84,7 @@ for shift in (3, 1):  # definite, and then in need of pivoting
     psjax.ldl(cycle, shift=shift).solve([1.0] * 4)
 case = psjax.problems.load("torsion", 200**2)  # the loops of a large problem, and multigrid
 psjax.minimize(case.problem, case.x0, max_iterations=1)
-case = psjax.problems.load("chain", 11)  # the refinement of solves with constraints
+case = psjax.problems.load("chain", 3001)  # the refinement of solves with constraints
 psjax.minimize(case.problem, case.x0, max_iterations=1)'
         echo "$wanted" | tee "$stamp" >"$venv/.psjax-installed"
     fi

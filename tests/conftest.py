@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 # The workers share the cores, so BLAS threads must not spin while idle.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.setdefault("PSJAX_ASSISTANTS", "0")
 # Nearly all of the tests' time is XLA's, which compiles three times as fast without optimizing. The
 # flag chooses a code generator that is quicker in this mode, and that later versions do not have.
 # Set the variable to 0 to test with the usual compiler.
@@ -24,6 +25,36 @@ settings.register_profile(
     "psjax", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("psjax")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--compiled", action="store_true", help="give every test the fixture `compiled`"
+    )
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """A small problem then runs as a large one does: by XLA, and with a sparse factor."""
+    from psjax._kernels.accounts import compiling_at_once
+    from psjax._solvers.workspace import Workspace
+
+    monkeypatch.setattr(Workspace, "_stays_dense", lambda *_: False)
+    monkeypatch.setattr("psjax._api.inverse._DENSE", 0)
+    with compiling_at_once():
+        yield
+
+
+@pytest.fixture(autouse=True)
+def new_accounts(request):
+    """Whether a test's kernels are compiled must not depend on the tests before it."""
+    if store := sys.modules.get("psjax._kernels.store"):
+        accounts = sys.modules["psjax._kernels.accounts"]
+        kernels = [each.account for each in store._store.values()]
+        for account in [*kernels, accounts.without_sparse_factor, accounts.without_loops]:
+            account.__init__(account._is_frequent)
+    if request.config.getoption("--compiled"):
+        request.getfixturevalue("compiled")
 
 
 @pytest.fixture
@@ -51,7 +82,7 @@ def foreground():
 
 
 @pytest.fixture
-def compilations(caplog):
+def compilations(caplog, compiled):
     """A context that collects the names of what XLA compiles."""
     import jax
 

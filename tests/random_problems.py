@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax.tree_util import Partial
 
 import psjax
@@ -86,3 +87,27 @@ def draw(seed, layout, *, fn=wavy, width=None, nodes=45, repeats=False, boxed=Fa
 def projected_gradient(drawn, x):
     gradient = derivatives(drawn.f, x)[1]
     return np.linalg.norm(np.clip(x - gradient, drawn.problem.lower, drawn.problem.upper) - x)
+
+
+def random_matrix(kind, n, density, rng):
+    a = sp.random_array((n, n), density=density, rng=rng, data_sampler=rng.normal).toarray()
+    if kind == "definite":
+        return a @ a.T + 0.1 * np.eye(n)
+    if kind == "indefinite":
+        return a + a.T + np.diag(rng.normal(size=n) * rng.choice([1e-6, 1], n))
+    if kind == "zero diagonal":
+        return np.triu(a, 1) + np.triu(a, 1).T
+    # Small integers keep the rank exact.
+    b = np.sign(a[:, : max(n // 2, 1)]) * rng.integers(1, 3)
+    signs = np.ones(b.shape[1]) if kind == "semidefinite" else rng.choice([-1, 1], b.shape[1])
+    return b * signs @ b.T
+
+
+def dense_inertia(dense):
+    """None if an eigenvalue is too small to call."""
+    eigenvalues = np.linalg.eigvalsh(dense)
+    size = abs(eigenvalues) / max(abs(eigenvalues).max(initial=0), 1e-300)
+    if ((size > 2e-15) & (size < 1e-7)).any():
+        return None
+    signs = np.sign(eigenvalues) * (size >= 1e-7)
+    return tuple(int((signs == sign).sum()) for sign in (1, -1, 0))

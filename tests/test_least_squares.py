@@ -101,7 +101,11 @@ FORMS = {
 
 def gauss_newton_block(group, x):
     problem = psjax.Problem([group], len(x))
-    return psjax.minimize(problem, x, hessian="gauss-newton", max_iterations=0).hessian.blocks[0][0]
+    result = psjax.minimize(problem, x, hessian="gauss-newton", max_iterations=0)
+    # The run has these from the Jacobian, and the problem by differentiating the whole element.
+    for found, expected in zip((result.fun, result.jac), problem.value_and_grad(x), strict=True):
+        assert_allclose(found, expected, rtol=1e-10, atol=1e-13)
+    return result.hessian.blocks[0][0]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -254,7 +258,7 @@ def test_hess_inv_gives_scipys_covariance():
     assert_allclose(pickle.loads(pickle.dumps(result)).hess_inv @ START, result.hess_inv.T @ START)
 
 
-def test_hess_inv_of_a_mesh_is_the_dense_inverse_on_the_free_variables():
+def test_hess_inv_of_a_mesh_is_the_dense_inverse_on_the_free_variables(compiled):
     case = psjax.problems.load("obstacle", 900)
     result = psjax.minimize(case.problem, case.x0)
     free = (case.problem.lower < result.x) & (result.x < case.problem.upper)
@@ -319,7 +323,7 @@ def test_a_fit_that_stalls_at_a_kink_names_the_element():
     assert result.fun < 1 + 1e-9 if result.success else "'kinks', element 1" in result.message
 
 
-def test_a_resumed_fit_has_the_same_iterates(tmp_path):
+def test_a_resumed_fit_has_the_same_iterates(compiled, tmp_path):
     problem, start = decay(WITH_OUTLIERS, psjax.Huber(0.02), fixed=np.arange(3) == 2), [9, 9, 0.5]
     whole = psjax.minimize(problem, start)
     for limit in range(1, whole.nit + 2):

@@ -150,7 +150,7 @@ def test_a_second_method_compiles_only_what_is_new_to_it(compilations):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
-def test_the_memory_maps_level_off_over_many_functions(monkeypatch):
+def test_the_memory_maps_level_off_over_many_functions(monkeypatch, compiled):
     monkeypatch.setattr(store, "_MOST_KERNELS", 8)
     monkeypatch.setattr(store, "_store", {})
     maps = []
@@ -170,11 +170,13 @@ def python(code, *arguments):
 def test_with_jaxs_persistent_cache_a_second_process_compiles_nothing(tmp_path):
     code = """if True:
         import sys, jax, psjax
+        from psjax._kernels.accounts import compiling_at_once
         jax.config.update("jax_compilation_cache_dir", sys.argv[1])
         events = []
         jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
         case = psjax.problems.load("surface", 900)
-        assert psjax.minimize(case.problem, case.x0).stats.factorizations
+        with compiling_at_once():
+            assert psjax.minimize(case.problem, case.x0).stats.factorizations
         assert jax.config.jax_persistent_cache_min_compile_time_secs == 1
         print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
     """
@@ -231,7 +233,9 @@ def test_ctrl_c_during_a_factorization(foreground, monkeypatch, presses, on_own_
     released.set()
 
 
-def test_a_long_cg_solve_leaves_the_main_thread_to_ctrl_c_and_changes_nothing(monkeypatch):
+def test_a_long_cg_solve_leaves_the_main_thread_to_ctrl_c_and_changes_nothing(
+    monkeypatch, compiled
+):
     usual, threads = psjax.minimize(SURFACE.problem, SURFACE.x0, solver="pcg"), set()
     fetch = store.to_host
     monkeypatch.setattr(cg, "_SLOW_FROM_READS", 0)

@@ -1,7 +1,7 @@
 """`result.hess_inv`: the inverse of the Hessian on the free variables."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy.linalg
@@ -9,12 +9,13 @@ import scipy.sparse
 from jaxtyping import Bool, Float
 from scipy.sparse.linalg import LinearOperator
 
+from .. import _ldl
 from .._kernels.tracing import real_array
 from .._structure.partitioned import PartitionedHessian
 from .variables import Variables
 
 if TYPE_CHECKING:
-    from .._ldl import Bordered, Decomposition
+    from .._ldl import Bordered, Decomposition, SparseDecomposition
 
 # With a unit diagonal, an inverse that amplifies by this much is rounding error and nothing else.
 _SINGULAR = 1e14
@@ -22,6 +23,8 @@ _SINGULAR = 1e14
 _MOST_RANK, _CANCELLED = 64, 1e-6
 # Otherwise the inverse is formed, this many columns at a time.
 _COLUMNS = 64
+# Up to this order the Hessian is factored and inverted as a dense matrix, which needs no Numba.
+_DENSE = 300
 
 _ADVICE = (
     "If f does not change when all variables move together, as in a pose graph or a bundle, hold "
@@ -43,12 +46,13 @@ class InverseHessian(LinearOperator):
 
     def diagonal(self) -> Float[np.ndarray, " n"]:
         """By a selected inversion, which costs about two factorizations."""
-        from .._ldl import Decomposition
-
-        if isinstance(factor := self._factor, Decomposition):
-            return factor.inverse_diagonal()
+        factor, n = self._factor, len(self._free)
+        if n <= _DENSE:
+            return _by_columns(factor, n)
+        if not isinstance(factor, _ldl.Bordered):
+            return cast("SparseDecomposition", factor).inverse_diagonal()
         diagonal = _by_woodbury(factor, self._hessian, self._free)
-        return _by_columns(factor, len(self._free)) if diagonal is None else diagonal
+        return _by_columns(factor, n) if diagonal is None else diagonal
 
     def todense(self) -> Float[np.ndarray, "n n"]:
         return self._matmat(np.eye(len(self._free)))
@@ -69,8 +73,6 @@ class InverseHessian(LinearOperator):
 
     @functools.cached_property
     def _factor(self) -> "Decomposition | Bordered":
-        from .. import _ldl  # Numba is loaded only by those who need it.
-
         size, rows, columns, values = map(np.asarray, self._hessian.__triplets__())
         diagonal, free = self._hessian.diagonal(), self._free
         if len(flat := np.flatnonzero(free & ~(diagonal > 0))):
@@ -81,8 +83,11 @@ class InverseHessian(LinearOperator):
                 "hold it with Problem(..., fixed=mask)."
             )
         border = max(rows.max(initial=0) + 1 - size, 0)
-        symbolic = _ldl.analyse(int(size), rows, columns, keep=free, border=int(border))
-        factor = _ldl.decompose_definite(symbolic, values, free, np.zeros(len(free)))
+        if size <= _DENSE:
+            plan = _ldl.Dense(rows, columns, free, int(border))
+        else:
+            plan = _ldl.analyse(int(size), rows, columns, keep=free, border=int(border))
+        factor = _ldl.decompose_definite(plan, values, free, np.zeros(len(free)))
         if (
             factor is None
             or factor.inertia.zero
@@ -101,8 +106,6 @@ def _by_woodbury(
 
     Â is A with a few larger diagonal entries, since A alone is often singular.
     """
-    from .. import _ldl
-
     sparse, left, right = hessian.__low_rank__()
     if left.shape[0] > _MOST_RANK:
         return None
@@ -113,7 +116,7 @@ def _by_woodbury(
     lower = scipy.sparse.tril(sparse, format="coo")
     symbolic = _ldl.analyse(len(free), *lower.coords, keep=free)
     other = _ldl.decompose_definite(symbolic, lower.data, free, units.sum(axis=0) * diagonal)
-    if not isinstance(other, _ldl.Decomposition):
+    if not isinstance(other, _ldl.SparseDecomposition):
         return None
     left, right = np.vstack([left, units]), np.vstack([right, -units * diagonal])
     first = other.inverse_diagonal()
@@ -121,7 +124,7 @@ def _by_woodbury(
     return result if (result >= _CANCELLED * first).all() else None
 
 
-def _by_columns(factor: "Bordered", n: int) -> np.ndarray:
+def _by_columns(factor: "Decomposition | Bordered", n: int) -> np.ndarray:
     parts = np.array_split(np.arange(n), -(-n // _COLUMNS))
     solved = (factor.solve(1.0 * (np.arange(n)[:, None] == part))[part] for part in parts)
     return np.concatenate([block.diagonal().copy() for block in solved])

@@ -1,5 +1,6 @@
 """`minimize`: options are checked here, and a driver is chosen."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -20,7 +21,7 @@ from .._iteration.status import INVALID_START, Status
 from .._iteration.step import Algorithm, Start, State
 from .._iteration.strategy import Tolerances
 from .._iteration.trust_region import TrustRegion
-from .._kernels import flow
+from .._kernels import accounts, flow
 from .._kernels.blocks import Matrices
 from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, to_host
 from .._models.models import HessianModel
@@ -168,7 +169,10 @@ def minimize(
         file = Checkpoint(checkpoint, identity, algorithm, tolerances, x, checkpoint_every)
     watcher = callback and (lambda state: callback(_snapshot(problem, state)))
     options = Options(max_iterations, time_limit, watcher, file)
-    with own_settings(), progress_line(progress) as show:
+    # A run that is resumed in another process must go on as it would have.
+    compiling = contextlib.nullcontext() if file is None else accounts.compiling_at_once()
+    accounting = accounts.new_run(objective.sizes.variables, objective.sizes.reads)
+    with own_settings(), compiling, accounting, progress_line(progress) as show:
         show("compiling")
         run = DirectRun(objective, algorithm, tolerances, options, watch)
         run.start(start._replace(x=x))

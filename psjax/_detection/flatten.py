@@ -151,7 +151,7 @@ def _unroll(equation: JaxprEqn, inputs: list[Value], place: _Place) -> list[Valu
     if not 0 < operations <= _MOST_UNROLLED - sum(place.unrolled):
         return None
     place.unrolled.append(operations)
-    constants, carry, scanned = loops.Operands.of(equation, inputs)
+    constants, carry, scanned = jaxprs.ScanOperands.of(equation, inputs)
     scanned, carried = [x if holds_tracers(x) else np.asarray(x) for x in scanned], len(carry)
     order = slice(None, None, -1 if equation.params["reverse"] else 1)
     stacked = []

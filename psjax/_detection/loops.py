@@ -6,7 +6,6 @@ carried value depends on its own past in any other way, the loop is a true recur
 
 import graphlib
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.core
@@ -23,28 +22,12 @@ from .._kernels.tracing import holds_tracers
 _ADD_TO_FIRST = "sub", "convert_element_type", "scatter-add"
 
 
-class Operands(NamedTuple):
-    """Those of a `scan`."""
-
-    constants: list[Value]
-    carry: list[Value]
-    scanned: list[Value]
-
-    @staticmethod
-    def of(equation: JaxprEqn, inputs: Sequence[Value]) -> "Operands":
-        """What is scanned over, or stacked, has one more axis outside the body than inside."""
-        body = equation.params["jaxpr"]
-        fixed, carried = (
-            sum(jaxprs.shaped(a).shape == b.shape for a, b in zip(*sides, strict=True))
-            for sides in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
-        )
-        first = fixed - carried
-        return Operands(list(inputs[:first]), list(inputs[first:fixed]), list(inputs[fixed:]))
-
-
 def all_at_once(equation: JaxprEqn, inputs: Sequence[Value]) -> Callable[..., list[Value]] | None:
     """A function without a loop that gives the loop's outputs from its inputs, if there is one."""
-    (constants, carry, _), length = Operands.of(equation, inputs), equation.params["length"]
+    (constants, carry, _), length = (
+        jaxprs.ScanOperands.of(equation, inputs),
+        equation.params["length"],
+    )
     body, numbers = program_of(equation.params["jaxpr"])
     places = range(len(constants), len(constants) + len(carry))
     outputs, stacked = dict(zip(places, body.outputs, strict=False)), body.outputs[len(carry) :]
@@ -100,7 +83,7 @@ def _counted(
     if not counters:
         return []
     known = [np.zeros(x.shape, x.dtype) if holds_tracers(x) else x for x in inputs]
-    constants, carry, scanned = Operands.of(equation, known)
+    constants, carry, scanned = jaxprs.ScanOperands.of(equation, known)
 
     def turn(values: list[Value], rows: list[Value]) -> tuple[list[Value], list[Value]]:
         given = dict(zip(counters, values, strict=True))

@@ -19,6 +19,7 @@ from .._kernels import compiler, flow, store
 from .._kernels.blocks import Matrices
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import DOUBLE, to_host, users_settings, with_dtype
+from .._solvers.auto import Auto
 from .._solvers.direct import require_factor_fits
 from .._solvers.workspace import Workspace
 from .._structure.objective import Objective
@@ -80,7 +81,9 @@ class DirectRun:
         if self._on_host and not algorithm.is_extended:
             objective = objective.padded()
         with flow.running(direct=True):
-            self.workspace = Workspace(self._method.pattern(objective), options.file is not None)
+            chooses = isinstance(algorithm.solver, Auto) or self._method.factors_lagrangian
+            pattern = self._method.pattern(objective)
+            self.workspace = Workspace(pattern, options.file is not None, dense=chooses)
         with flow.running(direct=self._on_host):
             objective, tolerances = with_dtype((objective, tolerances), DOUBLE)
         workspace = self.workspace if self._on_host else self.workspace.remote()

@@ -5,13 +5,13 @@ from jaxtyping import Array, Int
 
 from .._kernels import blocks
 from .._kernels.blocks import Vector
-from .._kernels.store import kernel
+from .._kernels.store import frequent_kernel
 from .._structure.hessian import Hessian
 from .._structure.incidence import Incidence
 from .._structure.operators import dense
 
 
-@kernel
+@frequent_kernel
 def generalized_cauchy_step(
     hessian: Hessian, gradient: Vector, lower: Vector, upper: Vector
 ) -> Vector:

@@ -19,7 +19,7 @@ from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Scalars, Vector
 from .._kernels.flow import xp
 from .._kernels.store import kernel
-from .._models.gauss_newton import gradients_for_residuals_at
+from .._structure.gauss_newton import gradients_for_residuals_at
 from . import units
 from .line_search import Changes, Search
 from .strategy import FEW_VARIABLES, Iterate, Line
@@ -119,12 +119,12 @@ def second_order_gradient(iterate: Iterate, step: Vector) -> Vector:
     Sethna (2012): the bend with which the residuals change as their linearization predicts.
     """
     point, gradient = iterate.point, xp.zeros_like(step)
-    for i, (incidence, functions) in enumerate(iterate.objective.groups):
-        if iterate.models.linearized[i]:
-            y, s = point.variables[i], _PROBED_SHARE * incidence.restrict(step)
-            linear = point.gradients[i] + blocks.apply(iterate.hessian.matrices[i], s)
-            rest = gradients_for_residuals_at(functions, y, y + s) - linear
-            gradient = incidence.add_lifted(gradient, blocks.finite(rest))
+    for i, jacobians in point.jacobians.items():
+        incidence, functions = iterate.objective.groups[i]
+        s = _PROBED_SHARE * incidence.restrict(step)
+        linear = point.gradients[i] + blocks.apply(iterate.hessian.matrices[i], s)
+        rest = gradients_for_residuals_at(functions, jacobians, point.variables[i] + s) - linear
+        gradient = incidence.add_lifted(gradient, blocks.finite(rest))
     return gradient / _PROBED_SHARE**2
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from . import compiler, flow
+from . import accounts, compiler, flow
 from .flow import xp
 from .store import kernel
 
@@ -57,10 +57,15 @@ def repays_loops(rows: int, count: int) -> bool:
 
 
 def loops_for(vectors: Vectors, matrices: Any = None) -> Any:
-    """Numba's loops, if a direct run is to use them on a group. They take no operator."""
+    """Numba's loops, if a direct run is to use them on a group."""
+    is_large = repays_loops(*vectors.shape)
+    return compiler.numba_code("_loops") if is_large and can_loop(matrices) else None
+
+
+def can_loop(matrices: Any = None) -> bool:
+    """The loops take stored matrices, and no operator."""
     is_stored = matrices is None or isinstance(matrices, np.ndarray)
-    is_large = flow.is_direct() and repays_loops(*vectors.shape)
-    return compiler.numba_code("_loops") if is_large and is_stored else None
+    return is_stored and flow.is_direct() and accounts.may_use_loops()
 
 
 def unrolls(count: int) -> bool:

@@ -2,16 +2,17 @@
 
 import contextlib
 import functools
+import gc
 import importlib
 import sys
 import threading
 import time
 import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future
 
 import jax
-from jax.stages import Compiled
-from jaxtyping import PyTree
+from jax.stages import Compiled, Lowered, Traced
 
 from .tracing import config
 
@@ -46,17 +47,32 @@ def add_wait(seconds: float) -> None:
 
 @contextlib.contextmanager
 def waiting() -> Iterator[None]:
-    before, start = _clock.seconds, time.perf_counter()
+    """Tracing and importing make so many objects that collecting them would take a tenth more."""
+    before, start, collects = _clock.seconds, time.perf_counter(), gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
+        if collects:
+            gc.enable()
         _clock.seconds = before + time.perf_counter() - start
 
 
-def compiled(function: Callable[..., object], arguments: Sequence[PyTree]) -> Compiled:
-    """JAX keeps nothing of it once the function and the result are dropped."""
-    with waiting(), _caching_short_compilations():
-        return jax.jit(function).lower(*arguments).compile()
+def compiled(traced: Traced) -> Compiled:
+    """JAX keeps nothing of it once the trace and the result are dropped."""
+    with waiting():
+        return _compiled(traced.lower())
+
+
+def compiling(traced: Traced, thread: Executor) -> Future[Compiled]:
+    """XLA does not hold Python's lock, so this thread waits only for the lowering."""
+    with waiting():
+        return thread.submit(_compiled, traced.lower())
+
+
+def _compiled(lowered: Lowered) -> Compiled:
+    with _caching_short_compilations():
+        return lowered.compile()
 
 
 _caching = 0

@@ -148,6 +148,25 @@ def shaped(atom: Var | Literal) -> jax.core.ShapedArray:
     return cast(jax.core.ShapedArray, atom.aval)
 
 
+class ScanOperands(NamedTuple):
+    """Those of a `scan`."""
+
+    constants: list[Value]
+    carry: list[Value]
+    scanned: list[Value]
+
+    @staticmethod
+    def of(equation: JaxprEqn, inputs: Sequence[Value]) -> "ScanOperands":
+        """What is scanned over, or stacked, has one more axis outside the body than inside."""
+        body = equation.params["jaxpr"]
+        fixed, carried = (
+            sum(shaped(a).shape == b.shape for a, b in zip(*sides, strict=True))
+            for sides in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
+        )
+        first = fixed - carried
+        return ScanOperands(list(inputs[:first]), list(inputs[first:fixed]), list(inputs[fixed:]))
+
+
 class Work(NamedTuple):
     """The size of a jaxpr with those inside it, each counted once."""
 

@@ -1,23 +1,29 @@
-"""Kernels: the functions that a direct run compiles, each alone and when it first needs it.
+"""Kernels: the functions that a direct run traces, each alone and when it first needs it.
 
-A compiled kernel is found by its function, the static parts of its arguments and their shapes. An
-element's formula is such a static part, and is compared by what it computes; see `programs`.
+A kernel is found by its function, the static parts of its arguments and their shapes. An element's
+formula is such a static part, and is compared by what it computes; see `programs`. NumPy runs the
+trace until it would have paid to compile it, and XLA from then on.
 """
 
 import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import ParamSpec, TypeVar
+from concurrent.futures import Executor, Future
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import Sharding
+from jax.stages import Compiled, Traced
 from jax.tree_util import tree_flatten
 from jaxtyping import PyTree
 
 from .._system.threads import interruptibly
-from . import compiler, flow
-from .tracing import config, to_host
+from . import compiler, flow, jaxprs
+from .accounts import Account, current_run
+from .interpreter import Interpreter, Unsuitable
+from .tracing import config, is_key, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,41 +31,110 @@ T = TypeVar("T")
 # A run needs three to five kernels. Beyond this many, the one that was used longest ago is dropped,
 # and with it its memory and its memory maps, of which a process has only some tens of thousands.
 _MOST_KERNELS = 100
+# Seconds, as in `accounts`. XLA compiles for this long, and for each operation.
+_COMPILE_FIXED, _COMPILE_PER_OPERATION = 0.03, 1e-3
+# NumPy takes this much longer for each step and each entry, but does not have XLA's cost of a call.
+_PER_STEP, _PER_ENTRY, _XLA_CALL = 0.8e-6, 1e-9, 6e-5
+# A kernel that every iteration needs is expected to be called this often, in a few runs. If that
+# would pay for it, it is compiled on the side while the first run begins in NumPy.
+_USUAL_CALLS = 100
 
 
-class _Compiled:
+class _Kernel:
     """A function of the leaves of its arguments, which gives the leaves of its result."""
 
-    def __init__(self, function: Callable[..., PyTree], structure: PyTree, leaves: list) -> None:
-        self.structure: PyTree
+    def __init__(self, function: Callable[..., PyTree], structure: PyTree) -> None:
+        self._function, self._arguments = function, structure
+        self.family: Hashable = function, structure
+        self.relatives = 1  # in the store, which differ only in their shapes
+        self.account, self.last_use = Account(), next(_uses)
+        self.results: PyTree
+        self._traced: Traced | None = None
+        self._compiled: Compiled | None = None
+        self._interpreter: Interpreter | None = None
+        self._on_the_side: tuple[Executor, Future[Compiled]] | None = None
+        self._loss = self._price = 0.0
 
+    def price(self, seconds: float) -> float:
+        """Where the shapes keep changing, each is likely to be needed less."""
+        return seconds * self.relatives
+
+    def compiled(self, leaves: list) -> Compiled:
+        if self._compiled is None and self._on_the_side:
+            with compiler.waiting():
+                self._compiled = self._on_the_side[1].result()
+        elif self._compiled is None:
+            self._compiled = compiler.compiled(self._trace(leaves))
+        return self._compiled
+
+    def call(self, leaves: list) -> PyTree:
+        outputs = self.compiled(leaves)(*leaves)
+        return self.results.unflatten(map(to_host, outputs))
+
+    def call_as_it_pays(self, leaves: list, expected: int) -> PyTree:
+        if self._traced is None:
+            self._prepare(self._trace(leaves), expected)
+        if self._on_the_side and self._on_the_side[0] is not current_run():
+            self._interpreter = None
+        interpreter = self._interpreter
+        if interpreter is None or not self.account.allows(self._loss, self.price(self._price)):
+            return self.call(leaves)
+        self.account.lose(self._loss)
+        outputs = interpreter(*[x if isinstance(x, _NUMPY) else to_host(x) for x in leaves])
+        return self.results.unflatten(map(_as_from_xla, outputs))
+
+    def _trace(self, leaves: list) -> Traced:
         def flat(*leaves: jax.Array) -> list[jax.Array]:
-            outputs, self.structure = tree_flatten(function(*structure.unflatten(leaves)))
+            outputs, self.results = tree_flatten(self._function(*self._arguments.unflatten(leaves)))
             return outputs
 
-        flat.__name__ = function.__name__.lstrip("_")
-        with flow.running(direct=False):
-            self.call = compiler.compiled(flat, leaves)
-        self.last_use = next(_uses)
+        if self._traced is None:
+            flat.__name__ = self._function.__name__.lstrip("_")
+            with compiler.waiting(), flow.running(direct=False):
+                self._traced = jax.jit(flat).trace(*leaves)
+        return self._traced
 
-    def on_any_thread(self, leaves: list) -> PyTree:
-        with jax.enable_x64(True):
-            return self.for_numpy(leaves)
+    def _prepare(self, traced: Traced, expected: int) -> None:
+        """Operations that NumPy lacks are compiled in any case, which counts against it."""
+        with compiler.waiting():
+            try:
+                interpreter = Interpreter(traced.jaxpr)
+            except Unsuitable:
+                return
+            steps, entries, foreign = interpreter.work
+            operations = jaxprs.work_in(traced.jaxpr).operations
+        self._loss = _PER_STEP * steps + _PER_ENTRY * entries - _XLA_CALL
+        self.account = Account(is_frequent=expected > 1)
+        self._price = _COMPILE_FIXED + _COMPILE_PER_OPERATION * operations
+        price, run = self.price(self._price), current_run()
+        if self._loss + _COMPILE_FIXED * foreign < price:
+            self._interpreter = interpreter
+            if run and expected * self._loss > price:
+                self._on_the_side = run, compiler.compiling(traced, run)
 
-    def for_numpy(self, leaves: list) -> PyTree:
-        return self.structure.unflatten(map(to_host, self.call(*leaves)))
+
+_NUMPY = np.ndarray, np.generic
 
 
-_store: dict[Hashable, _Compiled] = {}
+def _as_from_xla(output: Any) -> Any:
+    """A scalar, or an array of its own that cannot be written, as Numba's loops expect."""
+    if not output.ndim or is_key(output):
+        return to_host(output)
+    array = np.array(output, order="C")
+    array.flags.writeable = False
+    return array
+
+
+_store: dict[Hashable, _Kernel] = {}
 _uses = itertools.count()
 _lock = threading.Lock()
 
 
-def kernel(function: Callable[P, T], slow: bool = False) -> Callable[P, T]:
-    """Compile a function of pytrees when a direct run calls it, and give its results to NumPy.
+def kernel(function: Callable[P, T], calls: int = 1) -> Callable[P, T]:
+    """Trace a function of pytrees when a direct run calls it, and give its results to NumPy.
 
-    They are read-only views of XLA's memory. A trace takes the function in as it is. A `slow`
-    kernel may run for seconds, and so lets Ctrl-C through.
+    They are read-only. A trace takes the function in as it is. It is expected to get this many
+    `calls`.
     """
     traced = jax.jit(function, inline=True)
 
@@ -67,13 +142,41 @@ def kernel(function: Callable[P, T], slow: bool = False) -> Callable[P, T]:
     def call(*arguments: PyTree) -> PyTree:
         if not flow.is_direct():
             return traced(*arguments)
-        leaves, structure = tree_flatten(arguments)
-        compiled = _find(function, structure, leaves, [(x.shape, x.dtype) for x in leaves])
-        if slow:
-            return interruptibly(lambda: compiled.on_any_thread(leaves))
-        return compiled.for_numpy(leaves)
+        found, leaves = _look_up(function, arguments)
+        return found.call_as_it_pays(leaves, calls)
 
     return call  # pyright: ignore[reportReturnType]
+
+
+def frequent_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """One that every iteration calls."""
+    return kernel(function, _USUAL_CALLS)
+
+
+class Loop:
+    """A loop that runs as Python and NumPy, or as one compiled kernel."""
+
+    def __init__(self, function: Callable[..., Any], price: float, *arguments: PyTree) -> None:
+        self._kernel = _look_up(function, arguments)[0]
+        self._price = self._kernel.price(price)
+
+    def turns_in_python(self, seconds: float) -> int:
+        """How many turns that each lose this much it may take before it is to be compiled."""
+        account = self._kernel.account
+        return int(account.allowance(self._price) / seconds) * account.allows(seconds, self._price)
+
+    def lose(self, seconds: float) -> None:
+        self._kernel.account.lose(seconds - _XLA_CALL)
+
+    def compiled(self, *arguments: PyTree, slow: bool) -> PyTree:
+        """If it is `slow` it may run for seconds, and so lets Ctrl-C through."""
+        self._kernel.compiled(leaves := jax.tree.leaves(arguments))
+
+        def on_any_thread() -> PyTree:
+            with jax.enable_x64(True):
+                return self._kernel.call(leaves)
+
+        return interruptibly(on_any_thread) if slow else self._kernel.call(leaves)
 
 
 def keeps_to_devices(sharded: bool) -> bool:
@@ -90,10 +193,10 @@ def on_devices(function: Callable[..., T], data: PyTree, state: PyTree) -> T:
     """
     leaves, structure = tree_flatten((data, jax.tree.map(_without_sharding, state)))
     kinds = [(x.shape, x.dtype, getattr(x, "sharding", None)) for x in leaves]
-    compiled = _find(function, structure, leaves, kinds)
-    shardings, _ = compiled.call.input_shardings
+    found = _find(function, structure, kinds)
+    shardings, _ = (compiled := found.compiled(leaves)).input_shardings
     arguments = map(_with_sharding, jax.tree.leaves((data, state)), shardings)
-    return compiled.structure.unflatten(compiled.call(*arguments))
+    return found.results.unflatten(compiled(*arguments))
 
 
 def _without_sharding(x: jax.Array) -> jax.ShapeDtypeStruct:
@@ -107,15 +210,20 @@ def _with_sharding(x: jax.Array, sharding: Sharding | None) -> jax.Array:
     return x if x.sharding.is_equivalent_to(sharding, x.ndim) else jax.device_put(x, sharding)
 
 
-def _find(
-    function: Callable[..., PyTree], structure: PyTree, leaves: list, kinds: Sequence[Hashable]
-) -> _Compiled:
+def _look_up(function: Callable[..., PyTree], arguments: PyTree) -> tuple[_Kernel, list]:
+    leaves, structure = tree_flatten(arguments)
+    return _find(function, structure, [(x.shape, x.dtype) for x in leaves]), leaves
+
+
+def _find(function: Callable[..., PyTree], structure: PyTree, kinds: Sequence[Hashable]) -> _Kernel:
     key = function, structure, config.jax_default_device, *kinds
-    if (compiled := _store.get(key)) is None:
-        compiled = _Compiled(function, structure, leaves)
+    if (found := _store.get(key)) is None:
         with _lock:
-            _store[key] = compiled
+            found = _store.setdefault(key, _Kernel(function, structure))
             if len(_store) > _MOST_KERNELS:
                 del _store[min(_store.items(), key=lambda item: item[1].last_use)[0]]
-    compiled.last_use = next(_uses)
-    return compiled
+            relatives = [each for each in _store.values() if each.family == found.family]
+            for each in relatives:
+                each.relatives = len(relatives)
+    found.last_use = next(_uses)
+    return found

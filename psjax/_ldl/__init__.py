@@ -1,20 +1,8 @@
-"""A multifrontal LDLᵀ factorization of sparse symmetric matrices. It imports no JAX."""
+"""A multifrontal LDLᵀ factorization of sparse symmetric matrices. It imports no JAX.
 
-from .analysis import Symbolic, analyse
-from .bordered import Bordered
-from .decomposition import Decomposition
-from .factor import Factor, ldl, ldl_analysis
-from .numeric import decompose, decompose_definite, decompose_saddle
+Each name is imported on first use, since a small matrix is factored without Numba.
+"""
 
-__all__ = [
-    "Bordered",
-    "Decomposition",
-    "Factor",
-    "Symbolic",
-    "analyse",
-    "decompose",
-    "decompose_definite",
-    "decompose_saddle",
-    "ldl",
-    "ldl_analysis",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

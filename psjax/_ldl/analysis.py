@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._system.compilation import read_only
 from .._system.memory import TooLarge, fits, require_memory, total_memory
 from . import fronts, storage
-from .entries import Entries
+from .decomposition import Pair, Plan
+from .entries import Entries, multiply, row_maxima
 from .graph import graph_of
 from .ordering import choose_order, dissection_may_pay
 from .schedule import plan
@@ -21,14 +23,8 @@ _TRIED_SLACKS, _LEAST_SLACK = 16, 1.001
 _ALTERNATIVE = 'An iterative method needs far less: in psjax.minimize, use solver="pcg".'
 
 
-class Symbolic:
-    """An ordering and an assembly tree for one pattern, with the predictions of `Analysis`.
-
-    Attributes:
-        given: The rows and columns of the entries.
-        keep: The variables that may be free.
-        border: How many of the last rows only stand for a term of low rank; see `bordered`.
-    """
+class Symbolic(Plan):
+    """A `Plan` with an ordering and an assembly tree, and with the predictions of `Analysis`."""
 
     def __init__(
         self,
@@ -57,6 +53,15 @@ class Symbolic:
         if self.ordering != "amd" or not dissection_may_pay(self._graph, self.operations):
             return self
         return Symbolic(self.given, self.keep, self.border, "auto", self._memory_limit)
+
+    def distinct(self, values: np.ndarray) -> np.ndarray:
+        return read_only(values)  # The fronts add up those that repeat.
+
+    def multiply(self, values: np.ndarray, shift: np.ndarray, x: np.ndarray) -> Pair:
+        return multiply(self.given, values, shift, x)
+
+    def row_maxima(self, values: np.ndarray, shift: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return row_maxima(self.given, values, shift, weights)
 
     def require_memory(self) -> None:
         require_memory(self.memory, "the factorization", _ALTERNATIVE, self._memory_limit)
@@ -95,12 +100,6 @@ class Symbolic:
         return self.fronts, *fronts.map_fronts(
             self.fronts, self._graph, self.permutation.copy(), self.given, self.keep
         )
-
-    @functools.cached_property
-    def diagonal_entries(self) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = self.given
-        positions = np.flatnonzero(rows == columns)
-        return positions, rows[positions].astype(np.intp)
 
     def counts(self, free: np.ndarray) -> tuple[int, int]:
         """The entries of L and of the matrix's lower triangle, on these variables."""

@@ -12,16 +12,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .decomposition import Decomposition, Inertia, Numbers
-from .entries import Entries, multiply
+from .decomposition import Decomposition, Inertia, Numbers, Pair
 
 # This many variables may have diagonal entries so small that their pivots wait for the border.
 _MOST_DELAYED = 32
 
 
-def border_scaling(
-    entries: Entries, values: np.ndarray, diagonal: np.ndarray, n: int
-) -> np.ndarray:
+def border_scaling(entries: Pair, values: np.ndarray, diagonal: np.ndarray, n: int) -> np.ndarray:
     """Weights with which the border is too small to delay pivots, which would fill the factor.
 
     `diagonal` is infinite for the variables that are not free.
@@ -53,66 +50,65 @@ class Bordered:
     is_cholesky = False
 
     def __init__(self, whole: Decomposition) -> None:
-        self._whole, self._p = whole, whole.symbolic.border // 2
+        self.whole, self._p = whole, whole.plan.border // 2
         self._n = len(whole.numbers.free) - 2 * self._p
-        self.symbolic, self.storage = whole.symbolic, whole.storage
         values, *vectors = whole.numbers
         self.numbers = Numbers(values, *(vector[: self._n] for vector in vectors))
 
     @functools.cached_property
     def inertia(self) -> Inertia:
-        _, negative, zero = self._whole.inertia
+        _, negative, zero = self.whole.inertia
         negative = max(negative - self._p, 0)
         return Inertia(int(self.numbers.free.sum()) - negative - zero, negative, zero)
 
     @property
     def fill_ratio(self) -> float:
-        return self._whole.fill_ratio
+        return self.whole.fill_ratio
 
     @property
     def counts(self) -> tuple[int, int]:
-        return self._whole.counts
+        return self.whole.counts
 
     @property
     def work(self) -> tuple[float, float]:
-        return self._whole.work
+        return self.whole.work
 
     def slogdet(self) -> tuple[float, float]:
-        sign, logarithm = self._whole.slogdet()
+        sign, logarithm = self.whole.slogdet()
         return sign * (-1.0) ** self._p, logarithm
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """A single vector is refined at once, since the border's scaling weakens the pivoting."""
         b = self._padded(b)
-        x = self._whole.solve(b)
-        return (self._whole.refined(x, b) if b.ndim == 1 else x)[: self._n]
+        x = self.whole.solve(b)
+        return (self.whole.refined(x, b) if b.ndim == 1 else x)[: self._n]
 
     def refined(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.solve(b)
 
     def solve_refined(self, b: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-        x, error = self._whole.solve_refined(self._padded(b), tolerance)
+        x, error = self.whole.solve_refined(self._padded(b), tolerance)
         return x[: self._n], error
 
     def solve_modified(self, b: np.ndarray) -> np.ndarray:
         is_definite = not self.inertia.negative and not self.inertia.zero
-        solve = self._whole.solve if is_definite else self._whole.solve_modified
+        solve = self.whole.solve if is_definite else self.whole.solve_modified
         return solve(self._padded(b))[: self._n]
 
     def null_space(self) -> np.ndarray:
-        basis = self._whole.null_space()[: self._n]
+        basis = self.whole.null_space()[: self._n]
         return basis / np.linalg.norm(basis, axis=0)
 
     def null_descent(self, g: np.ndarray) -> np.ndarray | None:
-        descent = self._whole.null_descent(self._padded(g))
+        descent = self.whole.null_descent(self._padded(g))
         return None if descent is None else descent[: self._n]
 
     def negative_curvature(self, ranks: Sequence[int] | np.ndarray) -> np.ndarray:
         """Among p + 1 such directions of K, one satisfies the last p equations, and so is H's."""
-        p, whole, (values, _, shift, _) = self._p, self._whole, self._whole.numbers
+        p, whole, (values, _, shift, _) = self._p, self.whole, self.whole.numbers
         choices = [*([k] for k in range(p)), p + np.asarray(ranks)]
         residuals = [
-            multiply(self.symbolic.given, values, shift, whole.negative_curvature(choice))[0][-p:]
+            whole.plan.multiply(values, shift, whole.negative_curvature(choice))[0][-p:]
             for choice in choices
         ]
         weights = np.linalg.svd(np.array(residuals).T * whole.numbers.weights[-p:, None])[2][-1]

@@ -1,15 +1,13 @@
 """A factor, and what can be had from it."""
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from . import blas, inversion, substitution
-from .analysis import Symbolic
-from .entries import multiply
-from .storage import Storage
+Pair = tuple[np.ndarray, np.ndarray]
 
 # Refinement stops at this backward error, or when a step fails to halve it.
 _REFINED, _MOST_REFINEMENTS = 2 * np.finfo(float).eps, 10
@@ -35,16 +33,81 @@ class Numbers(NamedTuple):
     weights: np.ndarray
 
 
-class Decomposition:
-    """W A W = P L D Lᵀ Pᵀ. It owns its storage, and gives it back to the analysis when it goes."""
+class Plan(abc.ABC):
+    """What a factorization knows of a pattern before it has the numbers.
 
-    def __init__(
-        self, symbolic: Symbolic, numbers: Numbers, storage: Storage, slack: float
-    ) -> None:
-        self.symbolic, self.numbers, self.storage, self._slack = symbolic, numbers, storage, slack
+    Attributes:
+        given: The rows and columns of the entries.
+        keep: The variables that may be free.
+        border: How many of the last rows only stand for a term of low rank; see `bordered`.
+        entries, operations, memory: Those that a factor is predicted to need.
+    """
 
-    def __del__(self) -> None:
-        self.symbolic.spare["storage", self._slack] = self.storage
+    given: Pair
+    keep: np.ndarray
+    border: int
+    entries: int
+    operations: float
+    memory: int
+
+    @abc.abstractmethod
+    def distinct(self, values: np.ndarray) -> np.ndarray:
+        """A caller's values as those of `given`."""
+
+    @abc.abstractmethod
+    def multiply(self, values: np.ndarray, shift: np.ndarray, x: np.ndarray) -> Pair:
+        """A x and |A||x|."""
+
+    @abc.abstractmethod
+    def row_maxima(self, values: np.ndarray, shift: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The largest size in each row of W A W."""
+
+    @abc.abstractmethod
+    def counts(self, free: np.ndarray) -> tuple[int, int]:
+        """The entries of L and of the matrix's lower triangle, on these variables."""
+
+    def improved(self) -> "Plan":
+        return self
+
+    def require_memory(self) -> None:  # noqa: B027
+        """Raise an error if the factor would not fit."""
+
+    @functools.cached_property
+    def diagonal_entries(self) -> Pair:
+        rows, columns = self.given
+        positions = np.flatnonzero(rows == columns)
+        return positions, rows[positions].astype(np.intp)
+
+
+class Blocks(NamedTuple):
+    """D, which has `diagonal[i]` at (i, i) and `coupling[i]` at (i, `partner[i]`)."""
+
+    diagonal: np.ndarray
+    coupling: np.ndarray
+    partner: np.ndarray
+
+
+class Decomposition(abc.ABC):
+    """W A W = P L D Lᵀ Pᵀ. If it `is_cholesky` then D = I, and otherwise L has a unit diagonal."""
+
+    def __init__(self, plan: Plan, numbers: Numbers, blocks: Blocks, is_cholesky: bool) -> None:
+        self.plan, self.numbers, self._blocks, self.is_cholesky = plan, numbers, blocks, is_cholesky
+
+    @abc.abstractmethod
+    def pivots(self) -> np.ndarray:
+        """The diagonal of L, each entry at the place of its variable."""
+
+    @abc.abstractmethod
+    def _fronts(self) -> Pair:
+        """The number of rows and of pivots in each."""
+
+    @abc.abstractmethod
+    def _forward(self, b: np.ndarray) -> np.ndarray:
+        """L⁻¹PᵀWb."""
+
+    @abc.abstractmethod
+    def _backward(self, y: np.ndarray) -> np.ndarray:
+        """WPL⁻ᵀy."""
 
     @functools.cached_property
     def inertia(self) -> Inertia:
@@ -58,7 +121,7 @@ class Decomposition:
     @property
     def work(self) -> tuple[float, float]:
         """The entries that it stores and the operations that it took, with any delayed pivots."""
-        heights, pivots = (self.storage.records[k].astype(float) for k in ("height", "pivots"))
+        heights, pivots = (each.astype(float) for each in self._fronts())
         entries = pivots * (2 * heights - pivots + 1) / 2
         return float(entries.sum()), float((heights**3 - (heights - pivots) ** 3).sum() / 3)
 
@@ -66,25 +129,12 @@ class Decomposition:
         if self.inertia.zero:
             return 0.0, -np.inf
         _, free, _, weights = self.numbers
-        of_factor = (
-            np.log(abs(self.eigenvalues)).sum()
-            + 2 * np.log(substitution.diagonal_of(self.storage)).sum()
-        )
+        of_factor = np.log(abs(self.eigenvalues)).sum() + 2 * np.log(self.pivots()).sum()
         return (-1.0) ** self.inertia.negative, float(of_factor - 2 * np.log(weights[free]).sum())
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """A⁻¹b without refinement, zero on the variables that are not free."""
         return self._solve(b, self._divide)
-
-    def inverse_diagonal(self) -> np.ndarray:
-        """The diagonal of A⁻¹, zero on the variables that are not free."""
-        assert self.is_cholesky
-        fronts, borders, _ = self.symbolic.maps
-        diagonal = np.empty(len(self.numbers.free))
-        with self.symbolic.schedule.reserved():
-            found = inversion.inverse_diagonal(fronts, borders, self.storage, blas.new_scalars())
-        diagonal[self.symbolic.permutation] = found
-        return diagonal * self.numbers.weights**2
 
     def negative_curvature(self, ranks: Sequence[int] | np.ndarray) -> np.ndarray:
         """The sum of the directions of these negative eigenvalues of D, from the least (5.8)."""
@@ -115,44 +165,14 @@ class Decomposition:
         y = self._forward(b)
         return self._backward(y if self.is_cholesky else divide(y))
 
-    def _forward(self, b: np.ndarray) -> np.ndarray:
-        y = np.ascontiguousarray((b.T * self.numbers.weights).T[self.symbolic.permutation])
-        with self.symbolic.schedule.reserved():
-            for task in self.symbolic.schedule.tasks:
-                self._substitute(substitution.forward, task.fronts, y)
-        return y
-
-    def _backward(self, y: np.ndarray) -> np.ndarray:
-        schedule, y = self.symbolic.schedule, np.ascontiguousarray(y)
-        with schedule.reserved():
-            self._substitute(substitution.backward, schedule.top.fronts, y)
-            schedule.side_by_side(
-                lambda i: self._substitute(substitution.backward, schedule.subtrees[i].fronts, y)
-            )
-        x = np.empty_like(y)
-        x[self.symbolic.permutation] = y
-        return (x.T * self.numbers.weights).T
-
-    def _substitute(self, sweep: Callable[..., None], members: np.ndarray, y: np.ndarray) -> None:
-        if y.size:
-            count = y.size // len(y)
-            sweep(
-                self.storage,
-                members,
-                y.reshape(-1),
-                count,
-                np.empty(self._largest * count),
-                blas.new_scalars() if count > 1 else None,
-            )
-
     def _divide(self, y: np.ndarray) -> np.ndarray:
         own, other = self._inverse
-        return (y.T * own + y[self.storage.partner].T * other).T
+        return (y.T * own + y[self._blocks.partner].T * other).T
 
     def _rotate(self, y: np.ndarray, way: int) -> np.ndarray:
         """Into the eigenvectors of D for `way` = 1, and back for −1."""
         angle = self._angles
-        return np.cos(angle) * y + way * np.sin(angle) * y[self.storage.partner]
+        return np.cos(angle) * y + way * np.sin(angle) * y[self._blocks.partner]
 
     def refined(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
         """x, refined until its componentwise backward error is at rounding level."""
@@ -185,7 +205,7 @@ class Decomposition:
         """The best x and its error, which is a function of x, its residual and |A||x|."""
         (values, free, shift, _), best, least = self.numbers, x, np.inf
         for _ in range(_MOST_REFINEMENTS):
-            product, terms = multiply(self.symbolic.given, values, shift, x)
+            product, terms = self.plan.multiply(values, shift, x)
             residual = np.where(free, b - product, 0)
             error, before = error_of(x, residual, terms), least
             best, least = (x, error) if error < least else (best, least)
@@ -194,22 +214,14 @@ class Decomposition:
             x = x + self.solve(residual)
         return best, least
 
-    @property
-    def is_cholesky(self) -> bool:
-        return self._slack == 1
-
-    @functools.cached_property
-    def _largest(self) -> int:
-        return int(self.storage.records["height"].max(initial=0))
-
     @functools.cached_property
     def counts(self) -> tuple[int, int]:
-        return self.symbolic.counts(self.numbers.free)
+        return self.plan.counts(self.numbers.free)
 
     @functools.cached_property
     def _angles(self) -> np.ndarray:
         """Of the rotation that makes each block of D diagonal; opposite for its two variables."""
-        diagonal, coupling, partner = self.storage[3:]
+        diagonal, coupling, partner = self._blocks
         angles, first = np.zeros(len(partner)), np.flatnonzero(partner > np.arange(len(partner)))
         angles[first] = (
             np.arctan2(2 * coupling[first], diagonal[first] - diagonal[partner[first]]) / 2
@@ -219,7 +231,7 @@ class Decomposition:
     @functools.cached_property
     def eigenvalues(self) -> np.ndarray:
         """Of D, each at the place of its eigenvector."""
-        diagonal, coupling, partner = self.storage[3:]
+        diagonal, coupling, partner = self._blocks
         if self.is_cholesky:
             return diagonal
         eigenvalues, first = diagonal.copy(), np.flatnonzero(partner > np.arange(len(partner)))
@@ -233,7 +245,7 @@ class Decomposition:
     @functools.cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal and the couplings of D⁻¹, with zero for a zero pivot."""
-        diagonal, coupling, partner = self.storage[3:]
+        diagonal, coupling, partner = self._blocks
         other = np.where(coupling != 0, diagonal[partner], 1)
         determinant = diagonal * other - coupling**2
         determinant[determinant == 0] = np.inf

@@ -112,7 +112,7 @@ class Factor:
     @property
     def nnz(self) -> int:
         """Entries of L with its diagonal, with the fill of delayed pivots but without padding."""
-        fronts = self._ldl.symbolic.fronts
+        fronts = self.analysis._symbolic.fronts
         planned = int((fronts.pivots * (2 * fronts.sizes - fronts.pivots + 1) // 2).sum())
         return self._ldl.counts[0] + max(int(self._ldl.work[0]) - planned, 0)
 
@@ -175,7 +175,8 @@ class Factor:
 
     def pattern(self) -> scipy.sparse.csc_array:
         """Where L has nonzeros, with rows and columns in the order of elimination."""
-        records, panels, rows = self._ldl.storage[:3]
+        whole: Any = getattr(self._ldl, "whole", self._ldl)
+        records, panels, rows = whole.storage[:3]
         nothing = np.zeros(0, int)
         found, pivots = [(nothing, nothing)], [nothing]
         for size, count, _, panel, first, _ in records.tolist():

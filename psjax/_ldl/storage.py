@@ -18,8 +18,8 @@ class Storage(NamedTuple):
 
     Front f has `records[f].height` rows, in `rows` from `.rows` on, pivots first. Its columns
     of L are a column-major panel in `panels` from `.panel` on; above the diagonal it is undefined.
-    Without pivoting L is the Cholesky factor and D = I. With it L has a unit diagonal, and D has
-    `diagonal[i]` at (i, i) and `coupling[i]` at (i, `partner[i]`).
+    Without pivoting L is the Cholesky factor and D = I. With it L has a unit diagonal, and the
+    last three arrays are the `Blocks` of D.
     """
 
     records: Records

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalars, Vectors
 from .._kernels.pytrees import Choice, Packed, is_extension, pack, pytree, static
-from .._kernels.store import kernel
+from .._kernels.store import frequent_kernel, kernel
+from .._structure.gauss_newton import Jacobians, gauss_newton_matrices
 from .._structure.group import Functions, Group
 from .._structure.incidence import Incidence
 from .._structure.objective import Objective, Point, second_derivatives
 from .._structure.operators import Operator
 from .._structure.sums import Composed, Composition, Inner
 from .differences import difference_matrices
-from .gauss_newton import gauss_newton_matrices
 
 Matrix = Float[Array, "r r"]
 Vector = Float[Array, " r"]
@@ -41,6 +41,7 @@ class Elements:
     _functions: Functions
     _scaled: bool = static()
     _surroundings: tuple[Incidence, Array, Array, Array] | None = None  # U, x and its bounds
+    _jacobians: Jacobians | None = None
 
     def hessians(self) -> Matrices:
         """The exact second derivatives. They are traced only if this is called."""
@@ -87,7 +88,7 @@ class GaussNewton(HessianModel):
     """
 
     def init(self, elements: Elements, scale: Scalars) -> Matrices:
-        return gauss_newton_matrices(elements._functions, elements.variables)
+        return gauss_newton_matrices(elements._functions, elements.variables, elements._jacobians)
 
     def update(self, matrices: Matrices, elements: Elements, s: Vectors, y: Vectors) -> Matrices:
         return GaussNewton.init(self, elements, s[0])
@@ -217,8 +218,8 @@ class HessianModels:
         needed = needed or (objective.sizes.has_border and any(self.remember))
         groups = zip(point.variables, point.gradients, objective.groups, strict=True)
         return [
-            Elements(y, g, functions, self.scaled, (u, *around) if needed else None)
-            for y, g, (u, functions) in groups
+            Elements(y, g, f, self.scaled, (u, *around) if needed else None, point.jacobians.get(i))
+            for i, (y, g, (u, f)) in enumerate(groups)
         ]
 
 
@@ -235,7 +236,7 @@ def _exact(functions: Functions, y: Vectors) -> Matrices:
     return blocks.finite(functions.hessians(y))
 
 
-@kernel
+@frequent_kernel
 def _matrices(
     models: Packed[tuple[HessianModel, ...]],
     elements: Sequence[Elements],

@@ -13,7 +13,7 @@ from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import is_extension
-from .._kernels.store import kernel
+from .._kernels.store import Loop
 from .._structure.objective import Objective
 from .interface import Counts, Direction, Solver, Subproblem, longest_step
 from .preconditioners import Diagonal, Preconditioner
@@ -26,8 +26,9 @@ _ITERATIONS_PER_VARIABLE = 20
 _MOST_READS, _ALWAYS_ALLOWED = 2 * 10**9, 500
 # This many take about a second.
 _SLOW_FROM_READS = 3e8
-# A problem is tiny if its element matrices have at most this many entries.
-_TINY = 64
+# Seconds, as in `accounts`: to compile the loop, and what a step loses if NumPy takes it instead.
+_COMPILE_FIXED, _COMPILE_PER_GROUP = 0.2, 0.05
+_STEP_FIXED, _STEP_PER_GROUP, _STEP_PER_NUMBER = 3e-5, 1.5e-5, 2e-9
 # Assembling the matrix costs about this many products with the elements, and makes them far faster.
 _BEFORE_ASSEMBLY = 3
 
@@ -103,19 +104,27 @@ def start(subproblem: Subproblem) -> Krylov:
 def run(
     subproblem: Subproblem, preconditioner: Preconditioner | None, krylov: Krylov, limit: ArrayLike
 ) -> Krylov:
-    """`iterate` with a preconditioner, as one compiled loop where that is possible and pays."""
+    """`iterate` with a preconditioner, as one compiled loop where that is possible and pays.
+
+    Numba's loops are faster than XLA's.
+    """
     on_host = preconditioner is not None and preconditioner.runs_on_host
-    if not flow.is_direct() or on_host or _needs_no_compiler(subproblem, preconditioner):
-        return _prepare_and_iterate(subproblem, preconditioner, krylov, limit)
-    bare = dataclasses.replace(subproblem, context=None)
-    loop = _slow_loop if xp.greater(limit, _SLOW_FROM_READS / _reads(subproblem)) else _loop
-    return loop(bare, preconditioner, krylov, xp.float32(limit))
-
-
-def _needs_no_compiler(subproblem: Subproblem, preconditioner: Preconditioner | None) -> bool:
-    """Numba's loops are faster than XLA's. On a tiny problem NumPy ends before XLA compiles."""
     is_plain = preconditioner is None or type(preconditioner) is Diagonal
-    return is_plain and (subproblem.loops is not None or subproblem.context.sizes.stored <= _TINY)
+    if not flow.is_direct() or on_host or (is_plain and subproblem.loops is not None):
+        return _prepare_and_iterate(subproblem, preconditioner, krylov, limit)
+    bare, limit = dataclasses.replace(subproblem, context=None), xp.float32(limit)
+    groups, sizes = len(subproblem.elements.matrices), subproblem.context.sizes
+    price = _COMPILE_FIXED + _COMPILE_PER_GROUP * groups
+    loop = Loop(_prepare_and_iterate, price, bare, preconditioner, krylov, limit)
+    loss = _STEP_FIXED + _STEP_PER_GROUP * groups + _STEP_PER_NUMBER * (sizes.reads + sizes.stored)
+    if is_plain and (turns := loop.turns_in_python(loss)):
+        before, until = krylov.iterations, xp.minimum(limit, krylov.iterations + turns)
+        krylov = _prepare_and_iterate(subproblem, preconditioner, krylov, until)
+        loop.lose(loss * int(krylov.iterations - before))
+        if krylov.finished or until == limit:
+            return krylov
+    slow = bool(xp.greater(limit, _SLOW_FROM_READS / _reads(subproblem)))
+    return loop.compiled(bare, preconditioner, krylov, limit, slow=slow)
 
 
 def _prepare_and_iterate(
@@ -133,9 +142,6 @@ def on_free_variables(
     subproblem: Subproblem, precondition: Callable[[Vector], Vector]
 ) -> Callable[[Vector], Vector]:
     return lambda r: xp.where(subproblem.free, precondition(r), 0)
-
-
-_loop, _slow_loop = kernel(_prepare_and_iterate), kernel(_prepare_and_iterate, slow=True)
 
 
 def iterate(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._kernels import compiler, flow
+from .._kernels import blocks, compiler, flow
 from .._kernels.flow import xp
 from .._structure.sparsity import Dimensions
 from .._system.memory import fits
@@ -116,7 +116,7 @@ def _with_factor(sizes: Dimensions, prices: Prices, entries: Any, operations: An
 
 
 def _is_assembled(sizes: Dimensions) -> bool:
-    return flow.is_direct() and sizes.has_loops and sizes.is_compact
+    return sizes.has_loops and sizes.is_compact and blocks.can_loop()
 
 
 def _cg_cost(sizes: Dimensions) -> float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._kernels import compiler, flow
+from .._kernels import blocks, compiler, flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import Choice, pytree, static
@@ -97,7 +97,7 @@ class Subproblem:
     @property
     def loops(self) -> Any:
         """Numba's loops for the vectors, in a direct run that uses them for its elements."""
-        is_large = flow.is_direct() and self.context.sizes.has_loops
+        is_large = blocks.can_loop() and self.context.sizes.has_loops
         return compiler.numba_code("_loops") if is_large else None
 
 

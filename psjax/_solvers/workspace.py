@@ -6,6 +6,7 @@ makes the same calls through a callback.
 
 import functools
 import itertools
+import sys
 import threading
 import time
 import weakref
@@ -16,7 +17,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._kernels import compiler, flow
+from .. import _ldl
+from .._kernels import accounts, compiler, flow
 from .._kernels.callback import on_host
 from .._kernels.pytrees import pytree
 from .._structure.objective import Objective
@@ -24,7 +26,7 @@ from .._structure.sparsity import Sparsity
 from .._system.threads import interruptibly
 
 if TYPE_CHECKING:
-    from .._ldl import Bordered, Decomposition, Symbolic
+    from .._ldl import Bordered, Decomposition, Plan
     from .._multigrid import Assembly, Cycle, Hierarchy, Matrix
 
 T = TypeVar("T")
@@ -37,6 +39,9 @@ _SAMPLED = 997
 _SLOW_FROM_ENTRIES, _SLOW_FROM_OPERATIONS = 10**7, 2e10
 # From this many on, it pays to add them up before the factorization sees them.
 _SUMMED_FROM_ENTRIES = 200_000
+# Seconds, as in `accounts`: what a dense factor loses to a sparse one.
+_DENSE_PER_CUBE, _DENSE_PER_SQUARE, _SPARSE_FIXED = 1.5e-11, 1e-8, 1e-4
+_USUAL_FACTORIZATIONS = 20
 
 
 class Pattern(NamedTuple):
@@ -72,7 +77,8 @@ def _is_same(a: Array | np.ndarray, b: Array | np.ndarray) -> bool:
 class Workspace:
     """One pattern's analysis and latest factor, with the time spent on them."""
 
-    def __init__(self, pattern: Pattern, is_saved: bool = False) -> None:
+    def __init__(self, pattern: Pattern, is_saved: bool = False, dense: bool = False) -> None:
+        """If `dense`, a small matrix may be one dense front, with no ordering and no Numba."""
         self.pattern, self._is_saved = pattern, is_saved
         self.lock = threading.RLock()
         self.seconds = {"analysis": 0.0, "factorization": 0.0}
@@ -88,6 +94,9 @@ class Workspace:
         entries += 2 * sum(rows.size for rows, _ in pattern.sparsity.others)
         self._is_slow = entries > _SLOW_FROM_ENTRIES
         self._sums_first = entries > _SUMMED_FROM_ENTRIES and not pattern.sparsity.sums
+        order = len(pattern.movable) + 2 * pattern.sparsity.sums
+        self._is_dense = dense
+        self._dense_loss = _DENSE_PER_CUBE * order**3 + _DENSE_PER_SQUARE * order**2 - _SPARSE_FIXED
 
     def call(self, function: Callable[..., T], like: T, *arguments: PyTree) -> T:
         """`function(self, *arguments)`, whose result has the shapes and types of `like`."""
@@ -99,22 +108,34 @@ class Workspace:
         return Remote(None, np.int32(self._ticket))
 
     @functools.cached_property
-    def forecast(self) -> "Symbolic":
+    def forecast(self) -> "Plan":
         """A quick analysis, good enough to tell whether to factor at all."""
         sparsity, movable = jax.device_get(self.pattern)
         n, border = len(movable), 2 * sparsity.sums
+        if self._is_dense and self._stays_dense(_USUAL_FACTORIZATIONS):
+            with compiler.waiting():  # for SciPy's linear algebra
+                dense = functools.partial(_ldl.Dense, keep=movable, border=border)
+            return self._timed("analysis", lambda: dense(*sparsity.coordinates()))
+        self._is_dense = False
         entries = self.assembly.coordinates() if self._sums_first else sparsity.coordinates()
+        compiler.numba_code("_ldl.multifrontal")
+        if sparsity.others or border:
+            compiler.numba_code("_system.assistants").expect_pivoting()
         return self._timed(
             "analysis",
-            lambda: compiler.numba_code("_ldl").analyse(
-                n, *entries, ordering="amd", keep=movable, border=border
-            ),
+            lambda: _ldl.analyse(n, *entries, ordering="amd", keep=movable, border=border),
         )
 
     @functools.cached_property
-    def analysis(self) -> "Symbolic":
+    def analysis(self) -> "Plan":
         self._is_slow |= self.forecast.operations > _SLOW_FROM_OPERATIONS
         return self._timed("analysis", self.forecast.improved)
+
+    def _stays_dense(self, factorizations: int) -> bool:
+        """Whether this many of a dense matrix lose less time than it takes to load Numba."""
+        loss, account = self._dense_loss, accounts.without_sparse_factor
+        price = accounts.LOADING_NUMBA * ("psjax._ldl.multifrontal" not in sys.modules)
+        return loss <= 0 or (factorizations * loss < price and account.allows(loss, price))
 
     def factor(
         self, system: System, pivoting: bool, threshold: float | None = None
@@ -125,15 +146,24 @@ class Workspace:
         """
         if threshold != self._threshold or not system.equals(self.system):
             self.latest = self.system = None  # The old factor's storage is then used again.
-            ldl, self._threshold = compiler.numba_code("_ldl"), threshold
-            decompose = ldl.decompose if pivoting else ldl.decompose_definite
+            if self._is_dense and not self._stays_dense(1):
+                self._is_dense = False
+                for name in ("forecast", "analysis"):
+                    vars(self).pop(name, None)
+            plan, self._threshold = self.analysis, threshold
+            accounts.without_sparse_factor.lose(self._is_dense * self._dense_loss)
+            if not self._is_dense and (pivoting or threshold is not None):
+                with compiler.waiting():
+                    compiler.numba_code("_system.assistants").wait_for_pivoting()
+            decompose = _ldl.decompose if pivoting else _ldl.decompose_definite
             if threshold is not None:
-                decompose = functools.partial(ldl.decompose_saddle, threshold=threshold)
+                decompose = functools.partial(_ldl.decompose_saddle, threshold=threshold)
             entries, free, shift = map(np.asarray, system)
-            entries = self.matrix(system.entries).entries() if self._sums_first else entries
+            if self._sums_first and not self._is_dense:
+                entries = self.matrix(system.entries).entries()
             self.latest = self._timed(
                 "factorization",
-                functools.partial(decompose, self.analysis, entries, free, shift),
+                functools.partial(decompose, plan, entries, free, shift),
             )
             self.system = self.latest and system
         return self.latest

@@ -13,7 +13,7 @@ from .._kernels.blocks import Scalar, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
 from .._kernels.scalarize import Rows
-from .._kernels.store import kernel
+from .._kernels.store import frequent_kernel
 from .._system.memory import require_memory
 from .dependence import Nonzeros
 from .group import Formula, Functions, Group
@@ -192,7 +192,7 @@ class _OfSums:
         return _penalty(y[0], *params)
 
 
-@kernel
+@frequent_kernel
 def _terms_and_jacobians(
     functions: Sequence[Functions], variables: Sequence[Vectors]
 ) -> tuple[tuple[Vectors, ...], tuple[Jacobians, ...]]:

@@ -148,6 +148,10 @@ def stacked(rows: Rows) -> Array:
     return jnp.stack(rows) if isinstance(rows, list) else rows
 
 
+def is_by_rows(r: Rows, y: Vectors) -> bool:
+    return len(r) <= max(len(y), UNROLL)
+
+
 def jacobian(
     pull_back: Callable[[Rows], tuple[Rows]], r: Rows, y: Vectors
 ) -> Float[Array, "r p m"]:
@@ -160,7 +164,7 @@ def jacobian(
 
         return jax.vmap(image, 0, 1)(jnp.eye(len(like), dtype=like[0].dtype))
 
-    if len(r) <= max(len(y), UNROLL):
+    if is_by_rows(r, y):
         return over_units(pull_back, r)
     push_forward = jax.vjp(lambda r: pull_back(r)[0], r)[1]
     return over_units(push_forward, rows_of(y)).swapaxes(0, 1)

@@ -92,9 +92,8 @@ class Incidence:
         return blocks.repays_loops(self.elemental, self.count)
 
     def loops(self, matrices: Any = None) -> Any:
-        """Those loops, if they are to be used here. They take no operator for the matrices."""
-        is_stored = matrices is None or isinstance(matrices, np.ndarray)
-        return self._loops if flow.is_direct() and self.has_loops and is_stored else None
+        """Those loops, if they are to be used here."""
+        return self._loops if self.has_loops and blocks.can_loop(matrices) else None
 
     @functools.cached_property
     def _loops(self) -> Any:

@@ -13,9 +13,10 @@ from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
-from .._kernels.store import kernel
+from .._kernels.store import frequent_kernel, kernel
 from .._system.memory import require_memory
 from .constraints import Constraints, Linearization, RowVector
+from .gauss_newton import Jacobians, linearize
 from .group import Functions, Group
 from .hessian import Hessian
 from .incidence import Incidence
@@ -32,6 +33,7 @@ class Point(NamedTuple):
     """A point with the value and gradient of f; and the same for each element, with its Uᵢx.
 
     A fixed variable's derivative is not needed. Where it is not finite, only `jac` says so.
+    The groups that have Gauss-Newton matrices also keep their `jacobians`, by the group's number.
     """
 
     x: Vector
@@ -41,6 +43,7 @@ class Point(NamedTuple):
     gradients: tuple[Vectors, ...]
     variables: tuple[Vectors, ...]
     jac: Vector
+    jacobians: dict[int, Jacobians]
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
@@ -56,6 +59,7 @@ class Objective:
         bounded: Whether any other variable may have a bound.
         sizes: Those of the user's problem, without any padding.
         is_limited: Whether any group has a limited-memory model.
+        linearized: The numbers of the groups that have Gauss-Newton matrices.
         constraints: Any besides the bounds. Only the methods for them look at these.
     """
 
@@ -66,6 +70,7 @@ class Objective:
     bounded: bool = static()
     sizes: Dimensions = static()
     is_limited: bool = static(default=False)
+    linearized: tuple[int, ...] = static(default=())
     constraints: Constraints | None = None
 
     @staticmethod
@@ -118,6 +123,7 @@ class Objective:
 
     def _with_groups(self, more: tuple[Group, ...]) -> "Objective":
         whole = Objective.of(self.groups + more, self.lower, self.upper, self.movable, self.bounded)
+        whole = dataclasses.replace(whole, linearized=self.linearized)
         return whole._marked_as_limited() if self.is_limited else whole
 
     def _marked_as_limited(self) -> "Objective":
@@ -227,16 +233,18 @@ class Objective:
         return _values(self._functions, self.restrict(x))
 
     def evaluate(self, x: Vector) -> Point:
-        point = self.as_written(x)
+        point = self.as_written(x, self.linearized)
         is_suspect = ~xp.isfinite(point.gradient.sum())
         return flow.update_if(is_suspect, self._without_fixed, point)
 
-    def as_written(self, x: Vector) -> Point:
+    def as_written(self, x: Vector, linearized: tuple[int, ...] = ()) -> Point:
         """`evaluate` with every derivative as it is. It can be differentiated."""
         variables = self.restrict(x)
-        values, gradients = _values_and_gradients(self._functions, variables)
-        gradient = self._assembled(gradients)
-        return Point(x, sum_elements(values), gradient, values, gradients, variables, gradient)
+        values, gradients, jacobians = _values_and_gradients(
+            self._functions, variables, dict.fromkeys(linearized)
+        )
+        fun, gradient = sum_elements(values), self._assembled(gradients)
+        return Point(x, fun, gradient, values, gradients, variables, gradient, jacobians)
 
     def _without_fixed(self, point: Point) -> Point:
         movable = self.movable.astype(point.x.dtype)
@@ -285,15 +293,18 @@ def _rounded_up(size: int) -> int:
     return -(-size // step) * step
 
 
-@kernel
+@frequent_kernel
 def _values(functions: Sequence[Functions], variables: Sequence[Vectors]) -> tuple[Scalars, ...]:
     return tuple(f.values(y) for f, y in zip(functions, variables, strict=True))
 
 
-@kernel
+@frequent_kernel
 def _values_and_gradients(
-    functions: Sequence[Functions], variables: Sequence[Vectors]
-) -> tuple[tuple[Scalars, ...], tuple[Vectors, ...]]:
-    pairs = zip(functions, variables, strict=True)
-    values, gradients = zip(*(f.values_and_gradients(y) for f, y in pairs), strict=True)
-    return values, gradients
+    functions: Sequence[Functions], variables: Sequence[Vectors], linearized: dict[int, None]
+) -> tuple[tuple[Scalars, ...], tuple[Vectors, ...], dict[int, Jacobians]]:
+    found = [
+        linearize(f, y) if i in linearized else (*f.values_and_gradients(y), None)
+        for i, (f, y) in enumerate(zip(functions, variables, strict=True))
+    ]
+    values, gradients, jacobians = zip(*found, strict=True)
+    return values, gradients, {i: jacobians[i] for i in linearized}

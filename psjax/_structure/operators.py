@@ -13,7 +13,7 @@ from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalars, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree
-from .._kernels.store import kernel
+from .._kernels.store import frequent_kernel, kernel
 from .._system.memory import require_memory
 from .group import Functions
 
@@ -101,7 +101,7 @@ def _dense(operator: Operator) -> Matrices:
 
 
 @blocks.apply.register(Operator)
-@kernel
+@frequent_kernel
 def _apply(operator: Operator, v: Vectors) -> Vectors:
     return operator.times(v) + operator.shift * v
 

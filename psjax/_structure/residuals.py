@@ -32,19 +32,22 @@ class Residuals:
     The vectors r and q hold the entries of several arrays, one after the other.
 
     Attributes:
-        inner: Gives the arrays of r, of which there are `arrays`, and then those of q.
+        inner: Gives the arrays of r.
+        products: Gives the arrays of q, with those of r as further arguments.
         loss: Gives the element's value, with the arrays of q as further arguments.
-        left, right, product: For each term, its places in r and its place in q.
+        left, right: The places in r of each pair that is multiplied.
+        pair, product: For each term, its pair and its place in q. A loss may form a square twice.
         absolute: For each term, whether q holds its square root instead, as |r| does.
         size, linear: How many entries r has, and how many of them are known to be linear in y.
         declared: Whether the user gave them as residuals.
     """
 
     inner: Program
-    arrays: int
+    products: Program
     loss: Program
-    left: Int[np.ndarray, " terms"]
-    right: Int[np.ndarray, " terms"]
+    left: Int[np.ndarray, " pairs"]
+    right: Int[np.ndarray, " pairs"]
+    pair: Int[np.ndarray, " terms"]
     product: Int[np.ndarray, " terms"]
     absolute: Bool[np.ndarray, " terms"]
     size: int
@@ -186,11 +189,18 @@ def _residuals(program: Program, graph: _Dependence, products: list[Instruction]
         terms.append(
             [a.ravel() for a in np.broadcast_arrays(left, right, product, step.name == "abs")]
         )
+    left, right, product, absolute = map(np.concatenate, zip(*terms, strict=True))
+    pairs, pair = np.unique(np.c_[left, right], axis=0, return_inverse=True)
+    if len(pairs) == len(pair):
+        pairs, pair = np.c_[left, right], np.arange(len(pair))
     return Residuals(
-        program.part([], factors + results),
-        len(factors),
+        program.part([], factors),
+        program.part(factors, results),
         program.part(results, program.outputs[:1]),
-        *map(np.concatenate, zip(*terms, strict=True)),
+        *pairs.T,
+        pair=pair,
+        product=product,
+        absolute=absolute,
         size=sum(places.size for places in in_r.values()),
         linear=sum(places.size for slot, places in in_r.items() if slot in graph.linear),
         declared=len(program.outputs) > 1,

@@ -14,6 +14,8 @@ import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
 
+from . import assistants
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An index that Numba knows is not negative. Without it every access tests for wrap-around, and no
@@ -70,22 +72,23 @@ def _version(module: str) -> str:
     return hashlib.sha256(source + "".join(map(_version, others)).encode()).hexdigest()[:8]
 
 
-class _Notice(event.Listener):
-    """Says once why the program waits."""
+class _Misses(event.Listener):
+    """At a kernel that is not cached, gets help, and says once why the program waits."""
 
-    given = False
+    has_said = False
 
     def on_start(self, event: event.Event) -> None:
-        module = (event.data or {})[
-            "dispatcher"
-        ].py_func.__module__  # None for a function from `exec`
-        if not self.given and str(module).startswith(_PREFIX):
-            self.given = True
-            what = (
-                "the sparse factorization" if "_ldl" in module else "its loops for large problems"
-            )
+        dispatcher = (event.data or {})["dispatcher"]
+        module = str(dispatcher.py_func.__module__)  # None for a function from `exec`
+        if not module.startswith(_PREFIX):
+            return
+        if dispatcher.stats.cache_path:
+            assistants.start("factorization" if "_ldl" in module else "loops")
+        if not self.has_said:
+            self.has_said = True
+            what = "sparse factorization" if "_ldl" in module else "loops for large problems"
             print(
-                f"psjax: compiling {what}, which takes some seconds. "
+                f"psjax: compiling the {what}, which takes some seconds. "
                 "It is then cached, if a cache folder is writable.",
                 file=sys.stderr,
                 flush=True,
@@ -112,7 +115,7 @@ class _Clock(event.Listener):
 
 
 _clock = _Clock()
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Misses())
 event.register("numba:compiler_lock", _clock)
 
 

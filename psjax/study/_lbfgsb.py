@@ -66,7 +66,9 @@ class _Watch:
         self._problem, self._limits = jax.device_put(problem), limits
         self._lower, self._upper = box_of(problem, x0)
         started = time.perf_counter()
-        self._compiled = compiled(lambda p, x: p.value_and_grad(x), (self._problem, x0))
+        self._compiled = compiled(
+            jax.jit(lambda p, x: p.value_and_grad(x)).trace(self._problem, x0)
+        )
         self._started = time.perf_counter()
         self.compile_seconds = self._started - started
         self.evaluations = 0

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._api.problem import Problem, variables_of, with_flat_variables
+from .._kernels.accounts import compiling_at_once
 from .._system.files import exclusively
 from . import _csv, _machine, _settings
 from ._cases import Case, listed
@@ -131,6 +132,7 @@ def _key(case: Case) -> CaseKey:
     return CaseKey(str(case.name), case.n, case.start)
 
 
+@compiling_at_once()
 def _attempt(built: _Built, method: Contender, limits: Limits, repeats: int) -> Outcome:
     try:
         first = method.solve(*built.problem_and_start(), limits)

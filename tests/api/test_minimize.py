@@ -57,7 +57,7 @@ def test_the_result_and_its_history():
     assert not jax.config.jax_enable_x64
 
 
-def test_runs_repeat_exactly_with_or_without_a_callback():
+def test_runs_repeat_exactly_with_or_without_a_callback(compiled):
     seen = []
     watched = psjax.minimize(rosenbrock(), START, callback=lambda state: seen.append(state))
     alone = psjax.minimize(rosenbrock(), START)

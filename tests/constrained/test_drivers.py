@@ -62,7 +62,7 @@ def test_single_precision_and_a_failure_under_jit():
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "pcg"}, {"hessian": "sr1"}])
-def test_a_resumed_run_takes_the_same_steps(options, tmp_path):
+def test_a_resumed_run_takes_the_same_steps(options, tmp_path, compiled):
     problem, start, file = in_a_ball(TARGET, 1.0, -0.1), np.full(4, 2.0), tmp_path / "run.npz"
     whole = psjax.minimize(problem, start, **options)
     for limit in (2, 5, 1000):

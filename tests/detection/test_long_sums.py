@@ -129,7 +129,7 @@ def test_derivatives_of_a_solution_pass_through_an_outer_function(x64):
 
 
 @pytest.mark.parametrize("curvature", [0, -1e-2], ids=["singular", "indefinite"])
-def test_the_sparse_part_need_not_be_definite(curvature):
+def test_the_sparse_part_need_not_be_definite(curvature, compiled):
     n, pairs = 300, PAIRS[:299]
     groups = [
         ElementGroup(lambda y: 500 * (y[1] - y[0]) ** 2 + curvature * y[0] ** 2 + y[1], pairs),
@@ -169,7 +169,7 @@ def test_a_strong_penalty_leaves_the_factor_sparse():
     assert psjax.ldl(problem.hessian(np.ones(n))).nnz < 8 * n
 
 
-def test_a_checkpoint_keeps_the_updated_matrices_under_the_sums(tmp_path):
+def test_a_checkpoint_keeps_the_updated_matrices_under_the_sums(compiled, tmp_path):
     whole = psjax.minimize(written(), DATA, hessian="sr1", solver="pcg")
     for limit in (3, 100):
         options = {"checkpoint": tmp_path / "run", "max_iterations": limit}

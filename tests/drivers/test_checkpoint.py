@@ -45,7 +45,7 @@ def test_a_resumed_run_has_the_same_iterates(tmp_path, method):
     assert [file.name for file in tmp_path.iterdir()] == ["run.npz"]
 
 
-def test_a_run_that_reuses_an_old_factor_resumes_with_it(tmp_path, monkeypatch):
+def test_a_run_that_reuses_an_old_factor_resumes_with_it(tmp_path, monkeypatch, compiled):
     monkeypatch.setattr(auto, "_LEAST_REUSE", 0.0)
     monkeypatch.setattr(auto, "_REUSE_SHARE", 5.0)
     case = psjax.problems.load("boundary_value", 300)

@@ -1,11 +1,14 @@
 """The kernels in other processes: with bounds checks, without Numba, and without a cache."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+from psjax._system import assistants
 
 SOLVE = """
 import sys, numpy as np, scipy.sparse as sp, psjax
@@ -50,14 +53,44 @@ def test_it_says_why_it_waits_only_the_first_time(tmp_path):
     assert second.stderr == ""
 
 
+def copy_of_the_package(folder):
+    """The settings with which a process imports it."""
+    package = Path(__file__).parents[2] / "psjax"
+    shutil.copytree(package, folder / "psjax", ignore=shutil.ignore_patterns("__pycache__"))
+    return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
+
+
 def test_it_works_where_no_cache_can_be_written(tmp_path):
     """A file stands where each of Numba's folders would be made, which stops even root."""
-    package = Path(__file__).parents[2] / "psjax"
-    shutil.copytree(package, tmp_path / "psjax", ignore=shutil.ignore_patterns("__pycache__"))
+    settings = copy_of_the_package(tmp_path)
     for module in list(tmp_path.rglob("__init__.py")):
         module.with_name("__pycache__").touch()
     (tmp_path / "file").touch()
-    settings = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "file"))
-    settings |= {"PYTHONPATH": str(tmp_path), "PYTHONSAFEPATH": "1"}
+    settings |= dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "file"))
     for _ in range(2):
         assert "compiling" in python("-c", ONE_KERNEL, **settings).stderr
+
+
+def test_the_list_of_kernels_for_the_assistants_is_up_to_date():
+    """If not, run scripts/record-signatures."""
+    recorded = python(Path(__file__).parents[1] / "signatures.py").stdout
+    assert json.loads(recorded) == json.loads(assistants.SIGNATURES.read_text())
+
+
+ASSISTED = """
+import json, pathlib, sys
+from psjax._system import assistants
+first, *_, last = json.loads(assistants.SIGNATURES.read_text())["loops"]
+shortened = pathlib.Path(sys.argv[1], "psjax", "_system", "signatures.json")
+shortened.write_text(json.dumps({"loops": [last]}))
+assistants.compile_kernel(*first)
+assert [each.wait() for each in assistants._started["loops"]] == [0]
+assistants.compile_kernel(*last)
+stats = assistants._named(last[0]).stats
+assert stats.cache_hits and not stats.cache_misses
+"""
+
+
+def test_a_program_finds_the_kernel_of_its_assistant_in_the_cache(tmp_path):
+    settings = copy_of_the_package(tmp_path) | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    python("-c", ASSISTED, tmp_path, PSJAX_ASSISTANTS="1", **settings)

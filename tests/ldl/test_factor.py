@@ -12,36 +12,13 @@ import threadpoolctl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from random_problems import dense_inertia, random_matrix
 
 import psjax
 from psjax._ldl import traversal
 
 seeds = st.integers(0, 10**6)
 orderings = st.sampled_from(["auto", "amd", "metis", "levels", "random"])
-
-
-def random_matrix(kind, n, density, rng):
-    a = sp.random_array((n, n), density=density, rng=rng, data_sampler=rng.normal).toarray()
-    if kind == "definite":
-        return a @ a.T + 0.1 * np.eye(n)
-    if kind == "indefinite":
-        return a + a.T + np.diag(rng.normal(size=n) * rng.choice([1e-6, 1], n))
-    if kind == "zero diagonal":
-        return np.triu(a, 1) + np.triu(a, 1).T
-    # Small integers keep the rank exact.
-    b = np.sign(a[:, : max(n // 2, 1)]) * rng.integers(1, 3)
-    signs = np.ones(b.shape[1]) if kind == "semidefinite" else rng.choice([-1, 1], b.shape[1])
-    return b * signs @ b.T
-
-
-def dense_inertia(dense):
-    """None if an eigenvalue is too small to call."""
-    eigenvalues = np.linalg.eigvalsh(dense)
-    size = abs(eigenvalues) / max(abs(eigenvalues).max(initial=0), 1e-300)
-    if ((size > 2e-15) & (size < 1e-7)).any():
-        return None
-    signs = np.sign(eigenvalues) * (size >= 1e-7)
-    return tuple(int((signs == sign).sum()) for sign in (1, -1, 0))
 
 
 def backward_error(a, x, b):

@@ -41,7 +41,7 @@ def test_the_matrices_are_the_textbook_updates_from_the_last_steps(seed, kind):
 
 
 @pytest.mark.parametrize("hessian", ["lbfgs", "lsr1", "hybrid"])
-def test_large_elements_reach_the_minimizer_and_resume_exactly(hessian, tmp_path):
+def test_large_elements_reach_the_minimizer_and_resume_exactly(hessian, tmp_path, compiled):
     whole = psjax.minimize(PROBLEM, START, hessian=hessian)
     assert whole.success
     assert_allclose(whole.x, psjax.minimize(PROBLEM, START).x, atol=1e-5)

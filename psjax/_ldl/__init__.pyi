@@ -1,0 +1,13 @@
+from .analysis import Symbolic as Symbolic
+from .analysis import analyse as analyse
+from .bordered import Bordered as Bordered
+from .decomposition import Decomposition as Decomposition
+from .decomposition import Plan as Plan
+from .dense import Dense as Dense
+from .factor import Factor as Factor
+from .factor import ldl as ldl
+from .factor import ldl_analysis as ldl_analysis
+from .multifrontal import SparseDecomposition as SparseDecomposition
+from .numeric import decompose as decompose
+from .numeric import decompose_definite as decompose_definite
+from .numeric import decompose_saddle as decompose_saddle

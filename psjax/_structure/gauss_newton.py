@@ -1,0 +1,109 @@
+"""Gauss-Newton matrices: an element's Hessian without the curvature of its residuals or its loss.
+
+For f = loss(q), where q sums products of residuals rₐ·r_b, the matrix is JᵀWJ, with J the Jacobian
+of r, and W the matrix of the quadratic form Σ ∂loss/∂q · 2rₐ·r_b. Leaving out the loss's own
+curvature keeps it convex, as in reweighted least squares.
+
+Residuals can take seconds to compile. So they are differentiated in one place, `linearize`, and
+the gradients, the matrices and the bend of a path all follow from the J that it gives.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._kernels import blocks
+from .._kernels.blocks import Matrices, Scalars, Vectors
+from .._kernels.scalarize import Rows
+from .._kernels.store import kernel
+from .group import Formula, Functions, is_by_rows, jacobian, rows_of, stacked
+from .residuals import Residuals
+
+
+class Jacobians(NamedTuple):
+    """J and W of a group's elements. W has an entry for each of the residuals' pairs."""
+
+    slopes: Float[Array, "r p m"]
+    weights: Float[Array, "pairs m"]
+
+
+def linearize(functions: Functions, y: Vectors) -> tuple[Scalars, Vectors, Jacobians]:
+    """The values and gradients of a group that has residuals, with their Jacobians."""
+    (formula, residuals), rows = _parts(functions), rows_of(y)
+
+    def after_residuals(r: list[Rows], y: Rows, params: Sequence[Array]) -> tuple:
+        def loss(q: list[Rows]) -> Array:
+            return jnp.asarray(formula.run(residuals.loss, y, params, *q)[0]).reshape(())
+
+        q, pull_back = jax.vjp(lambda r: formula.run(residuals.products, y, params, *r), r)
+        value, by_q = jax.value_and_grad(loss)(q)
+        return value, _joined(*pull_back(by_q)), stacked(_joined(by_q))
+
+    r, pull_back, arrays = jax.vjp(lambda y: _residuals(functions, y), rows, has_aux=True)
+    values, by_r, by_q = jax.vmap(after_residuals, (-1, -1, 0), -1)(arrays, rows, functions.params)
+    slopes = jacobian(pull_back, r, y).astype(y.dtype)
+    # By columns, one variable's infinite derivative would spoil those of all the others.
+    by_rows = is_by_rows(r, y)
+    gradients = blocks.dot(slopes, stacked(by_r), 1) if by_rows else stacked(*pull_back(by_r))
+    values, gradients = (functions.only_live(a.astype(y.dtype)) for a in (values, gradients))
+    return values, gradients, Jacobians(slopes, _weights(residuals, r, by_q).astype(y.dtype))
+
+
+def gauss_newton_matrices(functions: Functions, y: Vectors, known: Jacobians | None) -> Matrices:
+    """JᵀWJ, or the exact matrices of a group that has no residuals."""
+    if functions.residuals is None:
+        return functions.hessians(y)
+    slopes, weights = known or linearize(functions, y)[2]
+    left, right = functions.residuals.left, functions.residuals.right
+    if len(left) > blocks.UNROLL:
+        half = jnp.einsum("itm,jtm->ijm", slopes[:, left] * weights, slopes[:, right])
+    else:
+        terms = zip(left, right, weights, strict=True)
+        half = blocks.add_up(blocks.outer(slopes[:, a], slopes[:, b]) * w for a, b, w in terms)
+    return 2 * half if (left == right).all() else half + half.swapaxes(0, 1)
+
+
+@kernel
+def gradients_for_residuals_at(functions: Functions, known: Jacobians, y: Vectors) -> Vectors:
+    """JᵀW·r(y). With J and W at y too, these are the element gradients."""
+    (slopes, weights), residuals = known, _parts(functions)[1]
+    left, right = residuals.left, residuals.right
+    r = stacked(_residuals(functions, rows_of(y))[0]).astype(y.dtype)
+    weighted = jnp.zeros_like(r).at[left].add(weights * r[right]).at[right].add(weights * r[left])
+    return functions.only_live(blocks.dot(slopes, weighted, 1))
+
+
+def _parts(functions: Functions) -> tuple[Formula, Residuals]:
+    assert functions.formula is not None and functions.residuals is not None
+    return functions.formula, functions.residuals
+
+
+def _residuals(functions: Functions, y: Rows) -> tuple[Rows, list[Rows]]:
+    """As one vector, and as the arrays of which it is made."""
+    formula, residuals = _parts(functions)
+
+    def of_element(y: Rows, params: Sequence[Array]) -> tuple[Rows, list[Rows]]:
+        arrays = formula.run(residuals.inner, y, params)
+        return _joined(arrays), arrays
+
+    return jax.vmap(of_element, (-1, 0), -1)(y, functions.params)
+
+
+def _weights(residuals: Residuals, r: Rows, by_q: Array) -> Float[Array, "pairs m"]:
+    left, right, weights = residuals.left, residuals.right, by_q[residuals.product]
+    if residuals.absolute.any():
+        roots = blocks.finite(weights / (2 * abs(stacked(r)[left[residuals.pair]])))
+        weights = jnp.where(residuals.absolute[:, None], roots, weights)
+    if len(left) < len(weights):
+        weights = jax.ops.segment_sum(weights, residuals.pair, len(left))
+    return jnp.maximum(weights, 0) if (left == right).all() else weights
+
+
+def _joined(arrays: Sequence[Rows]) -> Rows:
+    """The entries of several arrays in a row."""
+    if all(isinstance(array, list) for array in arrays):
+        return [entry for array in arrays for entry in array]
+    return jnp.concatenate([stacked(array).ravel() for array in arrays])
