@@ -1,18 +1,20 @@
 """How long does a user wait for a first answer, and what does an iteration cost after that?"""
 
+import argparse
 import functools
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support.applications import build
+from support import applications, datasets, small
 from support.harness import (
     fastest,
     geometric_mean,
@@ -23,45 +25,95 @@ from support.harness import (
 )
 
 import psjax
+from psjax import minimize
 
 LARGE_ELEMENTS = ["block", "cameras"]
 # Each figure is the median of this many processes. No kernel is first needed after this iteration.
 REPEATS, ITERATIONS = 3, 30
 
 
-def first_minus_second(action: Callable[[], Any]) -> float:
-    return fastest(action, 1) - fastest(action, 1)
+def builder(name: str) -> Callable[[], Any]:
+    """Of a small problem, one with so many formulas, a pose graph's file or a large problem."""
+    if name in small.PROBLEMS:
+        return small.PROBLEMS[name]
+    if name.isdigit():
+        return functools.partial(small.many_formulas, int(name))
+    if name.endswith(".g2o"):
+        graph = datasets.PoseGraph.read(Path(name)).build()
+        return lambda: (
+            psjax.Problem(graph[0].groups, graph[0].shape, fixed=graph[0].fixed),
+            graph[1],
+        )
+    return lambda: applications.build(name)[:2]
 
 
-def wait_for_psjax(name: str) -> float:
-    def solve() -> None:
-        psjax.minimize(*build(name)[:2], max_iterations=ITERATIONS)
+def solves(name: str, count: int) -> list[list[float]]:
+    """The seconds of each, with the building of the problem, and how many of them it compiled."""
+    build, times = builder(name), []
+    for _ in range(count):
+        start = time.perf_counter()
+        result = minimize(*build(), max_iterations=ITERATIONS)
+        times.append([time.perf_counter() - start, result.stats.seconds["compile"]])
+    return times
 
-    return first_minus_second(solve)
+
+def wait_for_psjax(name: str) -> list[float]:
+    """With the first solve. What the second compiles is not taken off the wait."""
+    (first, _), (second, compiling) = solves(name, 2)
+    return [first - (second - compiling), first]
 
 
 def wait_for_gradient(name: str) -> float:
     """For the sum as a user of L-BFGS-B would write it, with its data as arguments."""
-    problem, x0, _ = build(name)
+    problem, x0 = builder(name)()
     jax.config.update("jax_enable_x64", True)
 
-    def total(x: jax.Array, data: list[Any]) -> jax.Array:
+    def total(x: Any, data: list[Any]) -> jax.Array:
         value = 0
         for group, (indices, transform, params) in zip(problem.groups, data, strict=True):
-            y, shared = x[indices], [group.args] * (group.args is not None)
+            shared = [group.args] * (group.args is not None)
+            y = {k: x[k][indices[k]] for k in indices} if isinstance(indices, dict) else x[indices]
             if transform is not None:
                 y = jnp.einsum(
                     "rk,mk...->mr..." if transform.ndim == 2 else "mrk,mk...->mr...", transform, y
                 )
             rows = [y, params] if params is not None else [y]
-            value += jax.vmap(lambda *row, fn=group.fn, shared=shared: fn(*row, *shared))(
-                *rows
-            ).sum()
+            terms = jax.vmap(lambda *row, fn=group.fn, shared=shared: fn(*row, *shared))(*rows)
+            value += (terms**2 / 2 if isinstance(group, psjax.ResidualGroup) else terms).sum()
         return value
 
     data = [(group.indices, group.transform, group.params) for group in problem.groups]
     compiled = jax.jit(jax.value_and_grad(total))
-    return first_minus_second(lambda: jax.block_until_ready(compiled(x0, data)))
+
+    def evaluate() -> None:
+        jax.block_until_ready(compiled(x0, data))
+
+    return fastest(evaluate, 1) - fastest(evaluate, 1)
+
+
+def waits(name: str, label: str | None = None) -> list[Any]:
+    """A row of the table."""
+    runs = [
+        [*in_new_process(wait_for_psjax, name), in_new_process(wait_for_gradient, name)]
+        for _ in range(REPEATS)
+    ]
+    ours, first, theirs = map(median, zip(*runs, strict=True))
+    return [label or name, first, ours, theirs, ours / theirs]
+
+
+def changing_sizes() -> list[float]:
+    """The seconds of 200 solves with 100 to 2,000 contacts, and those spent on compiling."""
+    counts = np.rint(1050 + 950 * np.sin(np.random.default_rng(0).normal(0, 0.25, 200).cumsum()))
+    start = time.perf_counter()
+    results = [minimize(*small.contacts(int(count))) for count in counts]
+    assert all(each.success for each in results)
+    return [time.perf_counter() - start, sum(each.stats.seconds["compile"] for each in results)]
+
+
+def after_installing(name: str) -> float:
+    """The first solve, with nothing in Numba's cache."""
+    with tempfile.TemporaryDirectory() as empty:
+        return in_new_process(solves, name, 1, environment={"NUMBA_CACHE_DIR": empty})[0][0]
 
 
 def iteration_costs(n: int, preset: str | None) -> list[Any]:
@@ -103,28 +155,42 @@ def comparison() -> float:
 
 
 def main() -> None:
-    in_new_process(wait_for_psjax, "obstacle")  # The factorization's kernels are then cached.
-    rows = []
-    for name in [*psjax.problems.LARGE, *LARGE_ELEMENTS]:
-        pairs = [
-            [in_new_process(wait, name) for wait in (wait_for_psjax, wait_for_gradient)]
-            for _ in range(REPEATS)
-        ]
-        ours, theirs = map(median, zip(*pairs, strict=True))
-        rows.append([name, ours, theirs, ours / theirs])
-    ratio = geometric_mean(row[-1] for row in rows if row[0] in psjax.problems.LARGE)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds pose-graphs/")
+    sphere = parser.parse_args().data.resolve() / "pose-graphs" / "sphere2500.g2o"
+    in_new_process(solves, "obstacle", 1)  # Numba's kernels are then cached.
+    kinds = {
+        "small": [waits(name) for name in small.PROBLEMS],
+        "formulas": [waits(str(count), f"{count} formulas") for count in (50, 100, 200)],
+        "race": [waits(name) for name in psjax.problems.LARGE],
+        "costly": [*map(waits, LARGE_ELEMENTS), waits(str(sphere), sphere.stem)],
+    }
+    ratios = {kind: geometric_mean(row[-1] for row in rows) for kind, rows in kinds.items()}
+    whole, compiling = in_new_process(changing_sizes)
+    summary = (
+        f"In geometric mean the wait is {ratios['small']:.1f} units on the small problems, and "
+        f"{ratios['race']:.1f} on the nine of the race. A loop of 200 solves, with a number of "
+        f"contacts that wanders between 100 and 2,000, takes {whole:.1f} s, and "
+        f"{compiling / whole:.0%} of that is tracing and compiling. The whole of "
+        f"`psjax compare surface -n 900`, with its nine methods and its plots, takes "
+        f"{comparison():.1f} s."
+    )
+    header = ["problem", "first solve, s", "wait, s", "unit, s", "wait in units"]
+    publish("first-solves", table(header, sum(kinds.values(), [])), summary)
+
+    firsts = {row[0]: row[1] for rows in kinds.values() for row in rows}
+    names = "three variables", "rocket, 201", "torsion", "surface"
+    rows = [[name, after_installing(name), firsts[name]] for name in names]
     with tempfile.TemporaryDirectory() as empty:
         definite, pivoting = in_new_process(
             first_factorization, environment={"NUMBA_CACHE_DIR": empty}
         )
     summary = (
-        f"Over the nine race problems the ratio is {ratio:.1f} in geometric mean. The whole of "
-        f"`psjax compare surface -n 900`, with its nine methods and its plots, takes "
-        f"{comparison():.1f} s. After installing, the first factorization takes {definite:.0f} s, "
-        f"and the first one that needs pivoting {pivoting:.0f} s."
+        f"After installing, the first call of `psjax.ldl` takes {definite:.0f} s, and the first "
+        f"one that needs pivoting {pivoting:.0f} s."
     )
-    header = ["problem", "psjax, s", "`jit(value_and_grad)`, s", "ratio"]
-    publish("first-solves", table(header, rows), summary)
+    header = ["problem", "after installing, s", "any other first solve, s"]
+    publish("after-installing", table(header, rows), summary)
 
     rows = [
         [n, preset or "default", *in_new_process(iteration_costs, n, preset)]
