@@ -46,10 +46,12 @@ def late():
     case = psjax.problems.load("surface", 400)
     for solver in ("multifrontal", "pcg"):
         print(psjax.minimize(case.problem, case.x0, solver=solver).success)
+    large = psjax.problems.load("mccormick", 50_000)  # compiled on a second thread
+    print(psjax.minimize(large.problem, large.x0).success)
 
 threading.Thread(target=late).start()
 """
-    assert output_of(code).split() == ["True", "True"]
+    assert output_of(code).split() == ["True"] * 3
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -78,17 +78,17 @@ def many_formulas(count: int) -> Instance:
 
 
 def contacts(count: int) -> Instance:
-    """A hanging chain of 500 beads, some pairs of which repel each other."""
-    n, rng = 500, np.random.default_rng(count)
+    """300 beads on springs, some pairs of which repel each other. It takes a few iterations."""
+    n, rng = 300, np.random.default_rng(count)
+    anchors = 3 * np.random.default_rng(0).normal(size=(n, 2))
 
-    def link(y: Array) -> Array:
-        return 50 * jnp.sum((y[1] - y[0]) ** 2) + jnp.sum((y[0] - 1) ** 2) / 10
+    def spring(y: Array, anchor: Array) -> Array:
+        return jnp.sum((y[0] - anchor) ** 2)
 
     def contact(y: Array) -> Array:
-        return jnp.exp(-jnp.sum((y[1] - y[0]) ** 2))
+        return jnp.exp(-jnp.sum((y[1] - y[0]) ** 2)) / 10
 
-    first = rng.integers(n - 9, size=count)
-    pairs = np.c_[first, first + rng.integers(2, 9, size=count)]
-    groups = [psjax.ElementGroup(link, np.c_[: n - 1, 1:n]), psjax.ElementGroup(contact, pairs)]
-    x0 = np.c_[np.linspace(0, 50, n), np.sin(np.arange(n) / 9)]
-    return psjax.Problem(groups, (n, 2), fixed=np.isin(np.arange(n), [0, n - 1])[:, None]), x0
+    first = rng.integers(n, size=count)
+    pairs = np.c_[first, (first + rng.integers(1, n, size=count)) % n]
+    springs = psjax.ElementGroup(spring, np.arange(n)[:, None], params=anchors)
+    return psjax.Problem([springs, psjax.ElementGroup(contact, pairs)], (n, 2)), anchors

@@ -7,7 +7,6 @@ the same choices each time that it runs.
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 # Seconds on a two-core x86-64 machine: to import Numba and read its cache; and what a run loses
@@ -15,8 +14,7 @@ from typing import Any
 LOADING_NUMBA, _LOSS_PER_READ = 1.0, 3e-7
 _FEW_VARIABLES = 500
 
-# A run is known by its second thread, which compiles while the first goes on in NumPy.
-_run: contextvars.ContextVar[Executor | None] = contextvars.ContextVar("run", default=None)
+_run: contextvars.ContextVar[object] = contextvars.ContextVar("run", default=None)
 current_run = _run.get
 _at_once = contextvars.ContextVar("at_once", default=False)
 _loops = contextvars.ContextVar("loops", default=True)
@@ -36,7 +34,7 @@ class Account:
         self._is_paid = False
 
     def allows(self, seconds: float, price: float) -> bool:
-        """Whether to lose this much more rather than pay the price. Once paid, it stays paid."""
+        """Decide whether to lose this much more. If not, the price is paid, and stays paid."""
         self._is_paid |= seconds > self.allowance(price) or _at_once.get()
         return not self._is_paid
 
@@ -56,7 +54,7 @@ without_sparse_factor, without_loops = Account(), Account()
 @contextlib.contextmanager
 def new_run(variables: int, reads: int) -> Iterator[None]:
     """A large problem may use Numba's loops at once. They gain little on a fit of few variables."""
-    with ThreadPoolExecutor(1) as second_thread, _setting(_run, second_thread):
+    with _setting(_run, object()):
         loss = _LOSS_PER_READ * reads
         does_without = variables <= _FEW_VARIABLES and without_loops.allows(loss, LOADING_NUMBA)
         without_loops.lose(does_without * loss)

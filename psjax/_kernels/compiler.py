@@ -9,11 +9,12 @@ import threading
 import time
 import types
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 
 import jax
 from jax.stages import Compiled, Lowered, Traced
 
+from .._system.threads import started
 from .tracing import config
 
 # JAX's persistent cache takes only what compiled for this long, which no single kernel does.
@@ -48,8 +49,10 @@ def add_wait(seconds: float) -> None:
 @contextlib.contextmanager
 def waiting() -> Iterator[None]:
     """Tracing and importing make so many objects that collecting them would take a tenth more."""
-    before, start, collects = _clock.seconds, time.perf_counter(), gc.isenabled()
-    gc.disable()
+    before, start = _clock.seconds, time.perf_counter()
+    with _lock:
+        if collects := gc.isenabled():
+            gc.disable()
     try:
         yield
     finally:
@@ -64,10 +67,10 @@ def compiled(traced: Traced) -> Compiled:
         return _compiled(traced.lower())
 
 
-def compiling(traced: Traced, thread: Executor) -> Future[Compiled]:
-    """XLA does not hold Python's lock, so this thread waits only for the lowering."""
+def compiling(traced: Traced) -> Future[Compiled]:
+    """On a second thread. XLA does not hold Python's lock, so only the lowering is waited for."""
     with waiting():
-        return thread.submit(_compiled, traced.lower())
+        return started(functools.partial(_compiled, traced.lower()))
 
 
 def _compiled(lowered: Lowered) -> Compiled:
@@ -76,7 +79,7 @@ def _compiled(lowered: Lowered) -> Compiled:
 
 
 _caching = 0
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 @contextlib.contextmanager

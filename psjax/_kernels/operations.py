@@ -1,6 +1,6 @@
 """JAX's operations in NumPy, with the meaning that XLA gives them.
 
-Each entry of `ELEMENTWISE` and `OTHERS` takes an equation, and gives a function of its operands.
+Each entry of `BROADCASTING` and `OTHERS` takes an equation, and gives a function of its operands.
 """
 
 import functools
@@ -101,7 +101,7 @@ _FUNCTIONS: dict[str, Function] = {name: getattr(np, name) for name in _SAME_NAM
 }
 
 # Their operands may be smaller than the result, if they broadcast to it.
-ELEMENTWISE: dict[str, Callable[[JaxprEqn], Function | None]] = {
+BROADCASTING: dict[str, Callable[[JaxprEqn], Function | None]] = {
     name: _of_one_type(function) for name, function in _FUNCTIONS.items()
 } | {
     "div": _divide,
@@ -221,7 +221,8 @@ def _scatter(equation: JaxprEqn) -> Function | None:
         write(result.reshape(-1), *(x[fits] if drops else x.ravel() for x in (places, parts)))
         return result
 
-    return scattered if _has_plain_indices(equation) else None
+    applies_function = write is np.put and params["update_jaxpr"] is not None
+    return scattered if _has_plain_indices(equation) and not applies_function else None
 
 
 def _has_plain_indices(equation: JaxprEqn) -> bool:
@@ -245,12 +246,6 @@ def _iota(equation: JaxprEqn) -> Function:
     return lambda: np.broadcast_to(np.indices(shape, _type_of(equation), True)[axis], shape)
 
 
-def _slice(equation: JaxprEqn) -> Function:
-    starts, limits = equation.params["start_indices"], equation.params["limit_indices"]
-    index = tuple(map(slice, starts, limits, equation.params["strides"] or [1] * len(starts)))
-    return lambda a: a[index]
-
-
 def _type_of(equation: JaxprEqn) -> np.dtype:
     return shaped(equation.outvars[0]).dtype
 
@@ -261,7 +256,6 @@ def _move(equation: JaxprEqn) -> Function:
 
 OTHERS: dict[str, Callable[[JaxprEqn], Function | None]] = {
     **dict.fromkeys(jaxprs.NUMPY_MOVES, _move),
-    "slice": _slice,
     "stop_gradient": lambda _: lambda a: a,
     "reduce_sum": _reduction(np.add),
     "reduce_prod": _reduction(np.multiply),

@@ -9,7 +9,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -52,7 +52,7 @@ class _Kernel:
         self._traced: Traced | None = None
         self._compiled: Compiled | None = None
         self._interpreter: Interpreter | None = None
-        self._on_the_side: tuple[Executor, Future[Compiled]] | None = None
+        self._on_the_side: tuple[object, Future[Compiled]] | None = None  # with its run
         self._loss = self._price = 0.0
 
     def price(self, seconds: float) -> float:
@@ -60,10 +60,11 @@ class _Kernel:
         return seconds * self.relatives
 
     def compiled(self, leaves: list) -> Compiled:
-        if self._compiled is None and self._on_the_side:
+        if begun := self._on_the_side:
+            future, self._on_the_side, self._interpreter = begun[1], None, None
             with compiler.waiting():
-                self._compiled = self._on_the_side[1].result()
-        elif self._compiled is None:
+                self._compiled = None if future.exception() else future.result()
+        if self._compiled is None:
             self._compiled = compiler.compiled(self._trace(leaves))
         return self._compiled
 
@@ -74,13 +75,16 @@ class _Kernel:
     def call_as_it_pays(self, leaves: list, expected: int) -> PyTree:
         if self._traced is None:
             self._prepare(self._trace(leaves), expected)
-        if self._on_the_side and self._on_the_side[0] is not current_run():
+        if (begun := self._on_the_side) and begun[0] is not current_run():
             self._interpreter = None
         interpreter = self._interpreter
         if interpreter is None or not self.account.allows(self._loss, self.price(self._price)):
             return self.call(leaves)
         self.account.lose(self._loss)
-        outputs = interpreter(*[x if isinstance(x, _NUMPY) else to_host(x) for x in leaves])
+        outputs = interpreter.if_sure([x if isinstance(x, _NUMPY) else to_host(x) for x in leaves])
+        if outputs is None:
+            self._interpreter = None
+            return self.call(leaves)
         return self.results.unflatten(map(_as_from_xla, outputs))
 
     def _trace(self, leaves: list) -> Traced:
@@ -101,7 +105,7 @@ class _Kernel:
                 interpreter = Interpreter(traced.jaxpr)
             except Unsuitable:
                 return
-            steps, entries, foreign = interpreter.work
+            steps, entries, foreign, _ = interpreter.cost
             operations = jaxprs.work_in(traced.jaxpr).operations
         self._loss = _PER_STEP * steps + _PER_ENTRY * entries - _XLA_CALL
         self.account = Account(is_frequent=expected > 1)
@@ -110,7 +114,7 @@ class _Kernel:
         if self._loss + _COMPILE_FIXED * foreign < price:
             self._interpreter = interpreter
             if run and expected * self._loss > price:
-                self._on_the_side = run, compiler.compiling(traced, run)
+                self._on_the_side = run, compiler.compiling(traced)
 
 
 _NUMPY = np.ndarray, np.generic

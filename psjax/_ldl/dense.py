@@ -1,11 +1,14 @@
 """A small matrix as one dense front. LAPACK factors it, with no ordering and without Numba."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from . import blas_threads
 from .decomposition import Blocks, Decomposition, Numbers, Pair, Plan
 
 # SciPy makes the routines when it is imported, so a type checker does not see them.
@@ -28,7 +31,8 @@ class Dense(Plan):
         self.entries, self.operations, self.memory = n * (n + 1) // 2, n**3 / 3, 16 * n * n
 
     def distinct(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._numbers, values, len(self.given[0]))
+        sums = np.bincount(self._numbers, values, len(self.given[0]))
+        return np.where(self.keep[self.given[0]] & self.keep[self.given[1]], sums, 0)
 
     def multiply(self, values: np.ndarray, shift: np.ndarray, x: np.ndarray) -> Pair:
         rows, columns, places = self._both_triangles
@@ -107,6 +111,16 @@ class _Orthogonal(_Triangular):
 
     def _substituted(self, b: np.ndarray, transposed: bool) -> np.ndarray:
         return (self._lower if transposed else self._lower.T) @ b
+
+
+@contextlib.contextmanager
+def on_one_thread(plan: Dense) -> Iterator[None]:
+    """More gain little at these sizes, and on busy cores they can take a hundred times as long."""
+    with contextlib.ExitStack() as stack:
+        if len(plan.keep) > blas_threads.SMALL_FRONT:
+            stack.enter_context(blas_threads.turn)
+            stack.enter_context(blas_threads.one_thread())
+        yield
 
 
 def by_cholesky(plan: Dense, numbers: Numbers) -> Decomposition | None:

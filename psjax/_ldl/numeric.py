@@ -99,8 +99,11 @@ def _pivoted(
 ) -> Decomposition | None:
     """The rules are a threshold for the pivots, and the size up to which a column is zero."""
     if isinstance(plan, dense.Dense):
-        method = dense.by_eigenvalues if rules[0] == _STRICT_THRESHOLD else dense.by_pivoting
-        return method(plan, numbers, rules[1])
+        is_strict = rules[0] > _THRESHOLD  # LAPACK's pivoting takes no threshold.
+        with dense.on_one_thread(plan):
+            return (dense.by_eigenvalues if is_strict else dense.by_pivoting)(
+                plan, numbers, rules[1]
+            )
     for slack in itertools.islice(plan.slacks(), attempts):
         if factor := _traverse(plan, numbers, slack, rules):
             return factor
@@ -111,7 +114,8 @@ def _pivoted(
 
 def _cholesky(plan: Plan, numbers: Numbers) -> Decomposition | None:
     if isinstance(plan, dense.Dense):
-        return dense.by_cholesky(plan, numbers)
+        with dense.on_one_thread(plan):
+            return dense.by_cholesky(plan, numbers)
     return _traverse(plan, numbers, 1, None)
 
 

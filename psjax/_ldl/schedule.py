@@ -4,16 +4,15 @@ import contextlib
 import functools
 import heapq
 import os
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import wait
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import threadpoolctl
 
 from .._system.compilation import kernel
 from .._system.threads import started
+from .blas_threads import SMALL_FRONT, libraries, one_thread, turn
 from .fronts import Fronts
 
 T = TypeVar("T")
@@ -54,8 +53,8 @@ class Schedule(NamedTuple):
             if failures := [outcome for outcome in outcomes if outcome != succeeded]:
                 return failures[0]
             with (
-                _one_blas_thread()
-                if _SMALL_FRONT < self.top.largest < _LEAST_THREADED_FRONT
+                one_thread()
+                if SMALL_FRONT < self.top.largest < _LEAST_THREADED_FRONT
                 else contextlib.nullcontext()
             ):
                 return work(len(self.subtrees))
@@ -65,10 +64,10 @@ class Schedule(NamedTuple):
             return []
 
         def limited(task: int) -> T:
-            with _blas().limit(limits=1):  # Some libraries keep a limit for each thread.
+            with libraries().limit(limits=1):  # Some libraries keep a limit for each thread.
                 return work(task)
 
-        with _one_blas_thread():
+        with one_thread():
             others = [started(functools.partial(limited, i)) for i in range(1, len(self.subtrees))]
             try:
                 return [work(0), *(other.result() for other in others)]
@@ -77,37 +76,14 @@ class Schedule(NamedTuple):
 
     def reserved(self) -> contextlib.AbstractContextManager:
         """The number of BLAS threads is global and affects rounding, so large jobs take turns."""
-        return (
-            _turn if self.subtrees or self.top.largest > _SMALL_FRONT else contextlib.nullcontext()
-        )
-
-
-# BLAS never uses threads on a front of this size.
-_SMALL_FRONT = 48
-_turn = threading.RLock()
-
-
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """OpenBLAS takes a limit only from the thread that controls it, so this one takes over."""
-    for library in _blas().select(internal_api="openblas").lib_controllers:
-        # Older versions of threadpoolctl have no such rule.
-        if take_over := getattr(library, "clear_controlling_thread", None):
-            take_over(force=True)
-    with _blas().limit(limits=1):
-        yield
+        return turn if self.subtrees or self.top.largest > SMALL_FRONT else contextlib.nullcontext()
 
 
 def _thread_count() -> int:
     """As many as BLAS has, so that the usual environment variables limit both."""
-    with _turn:
+    with turn:
         threads = max(
-            (library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1
+            (library["num_threads"] for library in libraries().info()), default=os.cpu_count() or 1
         )
     return min(threads, _MOST_THREADS)
 

@@ -302,6 +302,7 @@ def _values(functions: Sequence[Functions], variables: Sequence[Vectors]) -> tup
 def _values_and_gradients(
     functions: Sequence[Functions], variables: Sequence[Vectors], linearized: dict[int, None]
 ) -> tuple[tuple[Scalars, ...], tuple[Vectors, ...], dict[int, Jacobians]]:
+    """`linearized` is a set of the groups' numbers, in a dict since its keys are not traced."""
     found = [
         linearize(f, y) if i in linearized else (*f.values_and_gradients(y), None)
         for i, (f, y) in enumerate(zip(functions, variables, strict=True))

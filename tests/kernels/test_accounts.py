@@ -6,13 +6,15 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import small
 
 import psjax
-from psjax._kernels import accounts
+from psjax._kernels import accounts, compiler
+from psjax._system.threads import started
 
 PREAMBLE = """
 import hashlib, json, sys, jax, numpy as np, psjax
@@ -54,14 +56,14 @@ found = minima, errors, compilations(), "numba" in sys.modules
 def test_a_script_repeats_its_bits_though_it_begins_to_compile():
     code = """
 found = []
-for _ in range(25):
-    x = psjax.minimize(*small.contacts(1000), solver="pcg", max_iterations=5).x
+for _ in range(40):
+    x = psjax.minimize(*small.contacts(4000), solver="pcg").x
     found.append([hashlib.sha256(x).hexdigest(), compilations()])
 """
     first, second = (in_new_process(code, PYTHONHASHSEED=seed) for seed in "12")
     assert first == second
     counts = [count for _, count in first]
-    assert counts[0] < counts[15] == counts[-1]
+    assert counts[0] < counts[30] == counts[-1]
 
 
 METHODS = [
@@ -111,3 +113,36 @@ def test_what_numpy_gives_is_not_shared_with_a_later_call():
     assert_array_equal(gradient, kept)
     with jax.enable_x64(True):
         assert_allclose(kept, jax.grad(problem.value)(np.array(start)), rtol=1e-13)
+
+
+HIDING_NAN = {
+    "a mask": (lambda z, p: (z[0] - p) ** 2 + (z[0] > 0) * z[0] ** 1.5, [1, -1, 2]),
+    "missing data": (lambda z, p: ((z[0] - p) * jnp.isfinite(p)) ** 2 + z[0] ** 2, [1, np.nan, 3]),
+    "entropy": (lambda z, p: (z[0] - 1) ** 2 + (p > 0) * (p * jnp.log(p)), [0.5, 0, 0.5]),
+    "an overflow": (lambda z, p: (z[0] - jnp.log(jnp.exp(p))) ** 2, [800, 1, 2]),
+}
+
+
+@pytest.mark.parametrize("name", HIDING_NAN)
+def test_where_xla_avoids_a_nan_it_has_the_last_word(name, request):
+    element, data = HIDING_NAN[name]
+    group = psjax.ElementGroup(element, [[0], [1], [2]], params=np.array(data, float))
+    usual = psjax.minimize(psjax.Problem([group], 3), np.ones(3))
+    request.getfixturevalue("compiled")
+    by_xla = psjax.minimize(psjax.Problem([group], 3), np.ones(3))
+    assert usual.status == by_xla.status
+    assert_allclose(usual.x, by_xla.x, atol=1e-7)
+
+
+def test_a_compilation_that_fails_on_the_side_is_done_again(monkeypatch):
+    def failing(_):
+        begun.append(started(lambda: 1 / 0))
+        return begun[-1]
+
+    begun, n = [], 60_000
+    monkeypatch.setattr(compiler, "compiling", failing)
+    group = psjax.ElementGroup(lambda y: jnp.cosh(jnp.arcsinh(y[0] - 2) / 3), np.arange(n)[:, None])
+    with accounts._setting(accounts._at_once, False):
+        for _ in range(2):
+            assert_allclose(psjax.minimize(psjax.Problem([group], n), np.ones(n)).x, 2, rtol=1e-6)
+    assert begun

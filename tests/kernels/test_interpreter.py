@@ -209,7 +209,7 @@ def assert_agree(ours, theirs):
 def test_numpy_gives_what_xla_does(name):
     traced, interpreter = prepared(name)
     compiled = traced.lower().compile()
-    assert not interpreter.work.foreign
+    assert not interpreter.cost.foreign
 
     @settings(max_examples=40)
     @given(st.tuples(*map(values_of, CASES[name][1:])))
@@ -231,7 +231,7 @@ def test_the_cases_cover_every_operation_that_numpy_runs():
     covered = set().union(*(names_in(prepared(name)[0].jaxpr.jaxpr) for name in CASES))
     # They leave their operand as it is, like "name". One needs a mesh, and one is another's name.
     exempt = {"sharding_constraint", "copy_p"}
-    assert {*operations.ELEMENTWISE, *operations.OTHERS} - covered <= exempt
+    assert {*operations.BROADCASTING, *operations.OTHERS} - covered <= exempt
 
 
 def test_any_other_operation_or_type_goes_to_xla():
@@ -244,11 +244,12 @@ def test_any_other_operation_or_type_goes_to_xla():
             z.real,
             a.astype(jnp.bfloat16).astype(float),
             jnp.asarray(a).at[:2].mul(a[1:]),
+            jnp.asarray(a).at[1].apply(jnp.exp),
         ]
 
     operands = np.array([2.5, -0.5, 1 / 3]), jax.random.key(0)
     interpreter = Interpreter(jax.make_jaxpr(f)(*operands))
-    assert interpreter.work.foreign >= 9
+    assert interpreter.cost.foreign >= 9
     assert_agree(interpreter(*operands), f(*operands))
 
 
