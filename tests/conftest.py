@@ -52,7 +52,8 @@ def new_accounts(request):
         accounts = sys.modules["psjax._kernels.accounts"]
         kernels = [each.account for each in store._store.values()]
         for account in [*kernels, accounts.without_sparse_factor, accounts.without_loops]:
-            account.__init__(account._is_frequent)
+            account.__init__(account.is_frequent)
+        accounts._first_sizes.clear()
     if request.config.getoption("--compiled"):
         request.getfixturevalue("compiled")
 

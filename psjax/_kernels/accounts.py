@@ -6,14 +6,16 @@ the same choices each time that it runs.
 
 import contextlib
 import contextvars
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
 # Seconds on a two-core x86-64 machine: to import Numba and read its cache; and what a run loses
 # without its loops, for each time that an element reads a variable.
 LOADING_NUMBA, _LOSS_PER_READ = 1.0, 3e-7
-_FEW_VARIABLES = 500
+_FEW_VARIABLES, STEADY_SIZES = 500, 3
 
+_first_sizes: weakref.WeakKeyDictionary[Any, set[int]] = weakref.WeakKeyDictionary()
 _run: contextvars.ContextVar[object] = contextvars.ContextVar("run", default=None)
 current_run = _run.get
 _at_once = contextvars.ContextVar("at_once", default=False)
@@ -29,7 +31,7 @@ class Account:
     """
 
     def __init__(self, is_frequent: bool = True) -> None:
-        self._is_frequent = is_frequent
+        self.is_frequent = is_frequent
         self._lost, self._runs, self._latest = 0.0, 0, object()
         self._is_paid = False
 
@@ -41,7 +43,7 @@ class Account:
     def allowance(self, price: float) -> float:
         if self._latest is not _run.get():
             self._runs, self._latest = self._runs + 1, _run.get()
-        return max(price / (self._runs if self._is_frequent else 1) - self._lost, 0)
+        return max(price / (self._runs if self.is_frequent else 1) - self._lost, 0)
 
     def lose(self, seconds: float) -> None:
         self._lost += max(seconds, 0)
@@ -65,6 +67,16 @@ def new_run(variables: int, reads: int) -> Iterator[None]:
 def compiling_at_once() -> Any:
     """For runs that must not depend on earlier ones, even in their last bits or in their times."""
     return _setting(_at_once, True)
+
+
+def keeps_changing(formula: object, size: int) -> bool:
+    """Whether a formula has had several other sizes, so that this one is unlikely to stay."""
+    if _at_once.get():
+        return False
+    first = _first_sizes.setdefault(formula, set())
+    if len(first) < STEADY_SIZES:
+        first.add(size)
+    return size not in first
 
 
 @contextlib.contextmanager

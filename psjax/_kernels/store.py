@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from .._system.threads import interruptibly
 from . import compiler, flow, jaxprs
-from .accounts import Account, current_run
+from .accounts import STEADY_SIZES, Account, current_run
 from .interpreter import Interpreter, Unsuitable
 from .tracing import config, is_key, to_host
 
@@ -45,8 +45,7 @@ class _Kernel:
 
     def __init__(self, function: Callable[..., PyTree], structure: PyTree) -> None:
         self._function, self._arguments = function, structure
-        self.family: Hashable = function, structure
-        self.relatives = 1  # in the store, which differ only in their shapes
+        self.family: Hashable = function, structure  # Its members differ only in their shapes.
         self.account, self.last_use = Account(), next(_uses)
         self.results: PyTree
         self._traced: Traced | None = None
@@ -54,10 +53,6 @@ class _Kernel:
         self._interpreter: Interpreter | None = None
         self._on_the_side: tuple[object, Future[Compiled]] | None = None  # with its run
         self._loss = self._price = 0.0
-
-    def price(self, seconds: float) -> float:
-        """Where the shapes keep changing, each is likely to be needed less."""
-        return seconds * self.relatives
 
     def compiled(self, leaves: list) -> Compiled:
         if begun := self._on_the_side:
@@ -78,7 +73,7 @@ class _Kernel:
         if (begun := self._on_the_side) and begun[0] is not current_run():
             self._interpreter = None
         interpreter = self._interpreter
-        if interpreter is None or not self.account.allows(self._loss, self.price(self._price)):
+        if interpreter is None or not self.account.allows(self._loss, self._price):
             return self.call(leaves)
         self.account.lose(self._loss)
         outputs = interpreter.if_sure([x if isinstance(x, _NUMPY) else to_host(x) for x in leaves])
@@ -108,9 +103,9 @@ class _Kernel:
             steps, entries, foreign, _ = interpreter.cost
             operations = jaxprs.work_in(traced.jaxpr).operations
         self._loss = _PER_STEP * steps + _PER_ENTRY * entries - _XLA_CALL
-        self.account = Account(is_frequent=expected > 1)
+        self.account.is_frequent &= expected > 1
         self._price = _COMPILE_FIXED + _COMPILE_PER_OPERATION * operations
-        price, run = self.price(self._price), current_run()
+        price, run = self._price, current_run()
         if self._loss + _COMPILE_FIXED * foreign < price:
             self._interpreter = interpreter
             if run and expected * self._loss > price:
@@ -161,8 +156,7 @@ class Loop:
     """A loop that runs as Python and NumPy, or as one compiled kernel."""
 
     def __init__(self, function: Callable[..., Any], price: float, *arguments: PyTree) -> None:
-        self._kernel = _look_up(function, arguments)[0]
-        self._price = self._kernel.price(price)
+        self._kernel, self._price = _look_up(function, arguments)[0], price
 
     def turns_in_python(self, seconds: float) -> int:
         """How many turns that each lose this much it may take before it is to be compiled."""
@@ -227,7 +221,7 @@ def _find(function: Callable[..., PyTree], structure: PyTree, kinds: Sequence[Ha
             if len(_store) > _MOST_KERNELS:
                 del _store[min(_store.items(), key=lambda item: item[1].last_use)[0]]
             relatives = [each for each in _store.values() if each.family == found.family]
-            for each in relatives:
-                each.relatives = len(relatives)
+            for each in relatives:  # Where the shapes keep changing, none is sure to come again.
+                each.account.is_frequent &= len(relatives) <= STEADY_SIZES
     found.last_use = next(_uses)
     return found

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._kernels import blocks, flow
+from .._kernels import accounts, blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
@@ -180,9 +180,11 @@ class Objective:
         The variables that are added are fixed at zero, and no element reads them. A problem with
         constraints gets none, since its rows are numbered after its variables.
         """
-        groups = tuple(group.padded(_rounded_up(group.incidence.count)) for group in self.groups)
+        groups = tuple(group.padded(_padded_count(*group)) for group in self.groups)
         if (constraints := self.constraints) is not None:
-            rows = tuple(g.padded(_rounded_up(g.incidence.count)) for g in constraints.groups)
+            rows = tuple(
+                g.padded(_padded_count(g.incidence, g.functions)) for g in constraints.groups
+            )
             constraints = dataclasses.replace(constraints, groups=rows)
             return dataclasses.replace(self, groups=groups, constraints=constraints)
         more = 0, _rounded_up(len(self.lower)) - len(self.lower)
@@ -285,6 +287,13 @@ def second_derivatives(functions: Functions, y: Vectors) -> Matrices:
 
 def _reads(group: Group) -> Reads:
     return group.functions.chain if isinstance(group.functions, Composition) else group.incidence
+
+
+def _padded_count(incidence: Incidence, functions: Functions) -> int:
+    """Where a small number keeps changing, tracing costs more than the elements that pad do."""
+    count, formula = _rounded_up(incidence.count), getattr(functions, "formula", None)
+    changes = formula and count < _LARGE and accounts.keeps_changing(formula.program, count)
+    return 1 << (count - 1).bit_length() if changes else count
 
 
 def _rounded_up(size: int) -> int:

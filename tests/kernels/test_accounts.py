@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import small
 
 import psjax
-from psjax._kernels import accounts, compiler
+from psjax._kernels import accounts, compiler, store
 from psjax._system.threads import started
 
 PREAMBLE = """
@@ -146,3 +146,14 @@ def test_a_compilation_that_fails_on_the_side_is_done_again(monkeypatch):
         for _ in range(2):
             assert_allclose(psjax.minimize(psjax.Problem([group], n), np.ones(n)).x, 2, rtol=1e-6)
     assert begun
+
+
+def test_sizes_that_keep_changing_share_a_few_traces(monkeypatch):
+    monkeypatch.setattr(store, "_store", {})
+    for count in range(100, 2000, 50):
+        problem, x = small.contacts(count)
+        pairs = x[problem.groups[1].indices]
+        expected = np.exp(-np.square(pairs[:, 1] - pairs[:, 0]).sum(axis=1)).sum() / 10
+        with accounts._setting(accounts._at_once, False):
+            assert problem.value(x) == pytest.approx(expected, rel=1e-13)
+    assert len(store._store) <= 8
