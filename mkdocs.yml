@@ -51,6 +51,7 @@ nav:
       - least-squares.md
       - constraints.md
       - plain-functions.md
+      - model-files.md
       - functions.md
       - jax.md
       - applications.md

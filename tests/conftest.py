@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import sysconfig
 from importlib.metadata import version
 
 # The workers share the cores, so BLAS threads must not spin while idle.
@@ -72,6 +73,12 @@ def release_compiled_code():
     yield
     if "jax" in sys.modules:
         sys.modules["jax"].clear_caches()
+
+
+@pytest.fixture
+def on_the_path(monkeypatch):
+    """The `psjax` command, as in an environment that has been activated."""
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
 
 
 @pytest.fixture

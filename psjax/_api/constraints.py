@@ -30,7 +30,7 @@ from .groups import (
     solver_group,
     unsharded,
 )
-from .variables import MAX_VARIABLES, Shape, Variables, joined
+from .variables import MAX_VARIABLES, NO_NAMES, Names, Shape, Variables, joined
 
 # A message names this many rows, if their violation is this share of the largest.
 _MOST_SHOWN, _NOTABLE = 3, 1e-3
@@ -56,12 +56,13 @@ class ConstraintGroup(eqx.Module):
     lower: Any
     upper: Any
     name: str = eqx.field(static=True)
-    _rows: Int[Array, " m"] | None
-    _groups: tuple[ElementGroup, ...]  # one, unless they were detected
+    _groups: tuple[ElementGroup, ...]  # one, unless they were detected or summed
+    _rows: tuple[Int[Array, " m"] | None, ...]  # as the user gave them for each group
     _places: tuple[Int[Array, "m p"], ...]  # in c, of each group's entries, once in a problem
     _is_summed: tuple[bool, ...] = eqx.field(static=True)
     _detected_for: int | None = eqx.field(static=True)  # this many variables
     _offsets: Any  # the constant part of c, if the groups lack it
+    _names: Names = eqx.field(static=True)  # of the rows
 
     def __init__(
         self,
@@ -84,13 +85,44 @@ class ConstraintGroup(eqx.Module):
             (giving_rows(group),),
             f"constraint {group.name!r}",
         )
-        self._rows = None if rows is None else _checked_rows(rows, len(group), label)
+        self._rows = (None if rows is None else _checked_rows(rows, len(group), label),)
+        self._names = NO_NAMES
         self.lower, self.upper = checked_limits(lower, upper, None, label)
         self._places, self._is_summed, self._detected_for, self._offsets = (), (), None, None
 
+    @staticmethod
+    def sum(
+        groups: Iterable["ConstraintGroup"],
+        *,
+        lower: Any = 0,
+        upper: Any = 0,
+        name: str | None = None,
+    ) -> "ConstraintGroup":
+        """The constraints lower ≤ c₁(x) + c₂(x) + … ≤ upper, for groups with different functions.
+
+        Row j is the sum of the groups' rows j, as a balance at a node is. A group may lack the last
+        rows, if it numbers its own with `rows`. The groups give no limits of their own.
+        """
+        members = as_tuple(groups)
+        if not members or not all(isinstance(g, ConstraintGroup) and g._rows for g in members):
+            raise TypeError(
+                "ConstraintGroup.sum takes a list of one or more ConstraintGroup objects"
+            )
+        name = " + ".join(each.name for each in members) if name is None else str(name)
+        for each in members:
+            if holds_tracers(limits := (each.lower, each.upper)) or np.any(limits):
+                raise ValueError(
+                    f"constraint {name!r}: its part {each.name!r} has limits of its own. Give "
+                    "lower and upper to ConstraintGroup.sum, which applies them to the total."
+                )
+        lower, upper = checked_limits(lower, upper, None, f"constraint {name!r}")
+        parts = tuple(group for each in members for group in each._groups)
+        rows = tuple(numbers for each in members for numbers in each._rows)
+        return replaced(members[0], lower=lower, upper=upper, name=name, _groups=parts, _rows=rows)
+
     @property
     def rows(self) -> Any:
-        return self._rows
+        return self._rows[0] if len(self._rows) == 1 else None
 
     @property
     def shape(self) -> Shape:
@@ -98,7 +130,7 @@ class ConstraintGroup(eqx.Module):
         return np.shape(self.lower)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("fn", "indices", "params", "args", "transform") and not self._detected_for:
+        if name in ("fn", "indices", "params", "args", "transform") and len(self._rows) == 1:
             return getattr(self._groups[0], name)
         raise AttributeError(f"this ConstraintGroup has no attribute {name!r}")
 
@@ -170,10 +202,15 @@ def bound_constraint(
         if size != variables.size:
             raise ValueError(f"{label} was made for {size:,} variables, not {variables.size:,}")
         return constraint
-    group, rows = bound_to(constraint._groups[0], variables, label), constraint.rows
-    numbers = np.arange(len(group)) if rows is None else np.asarray(rows)
-    entries = output_shape(group)
-    shape, p = (int(numbers.max(initial=-1)) + 1, *entries), math.prod(entries)
+    is_sum = len(constraint._groups) > 1
+    groups = [
+        bound_to(each, variables, label + f", part {each.name!r}" * is_sum)
+        for each in constraint._groups
+    ]
+    pairs = zip(groups, constraint._rows, strict=True)
+    numbers = [np.arange(len(each)) if rows is None else np.asarray(rows) for each, rows in pairs]
+    shape = _common_shape(groups, constraint._rows, label)
+    p = math.prod(shape[1:])
     if math.prod(shape) + variables.size > MAX_VARIABLES:
         raise ValueError(f"{label} has {math.prod(shape):,} rows, too many for 32-bit indices")
     require_memory(
@@ -182,20 +219,40 @@ def bound_constraint(
         "Number the rows from 0, without gaps.",
     )
     lower, upper = checked_limits(constraint.lower, constraint.upper, shape, label)
-    places: Any = (numbers[:, None] * p + np.arange(p)).astype(np.int32)
-    is_summed = len(np.unique(numbers)) < len(numbers)
+    places = tuple((each[:, None] * p + np.arange(p)).astype(np.int32) for each in numbers)
+    uses = np.bincount(np.concatenate(numbers))
+    is_summed = tuple(bool(uses[each].max() > 1) for each in numbers if len(each))
     return replaced(
         constraint,
         lower=lower,
         upper=upper,
-        _groups=(group,),
-        _places=(places,),
-        _is_summed=(is_summed,),
+        _groups=tuple(groups),
+        _places=places,
+        _is_summed=is_summed,
     )
 
 
+def _common_shape(groups: Sequence[ElementGroup], rows: Sequence[Any], label: str) -> Shape:
+    """That of c. A group without `rows` has an element for each row, unless it has none."""
+    shapes = [
+        (len(group) if numbers is None else int(np.max(numbers)) + 1, *output_shape(group))
+        if len(group)
+        else (0,)
+        for group, numbers in zip(groups, rows, strict=True)
+    ]
+    common = max(shapes)
+    for group, numbers, shape in zip(groups, rows, shapes, strict=True):
+        if len(group) and (shape[1:] != common[1:] or (numbers is None and shape != common)):
+            raise ValueError(
+                f"{label}: its part {group.name!r} gives rows of shape {shape}, and another part "
+                f"{common}. Their functions must return the same shape, and a part that is added "
+                "to only some rows must say to which, with rows=."
+            )
+    return common
+
+
 def found_constraint(
-    found: FoundRows, limits: tuple[Any, Any], size: int, name: str
+    found: FoundRows, limits: tuple[Any, Any], size: int, name: str, names: Names = NO_NAMES
 ) -> ConstraintGroup:
     """One that was detected in a plain function, or comes from a matrix."""
     label, flat = f"constraint {name!r}", Variables.declared(size)
@@ -214,6 +271,8 @@ def found_constraint(
         _detected_for=size,
         _is_summed=tuple(bool(uses[each].max() > 1) for each in rows),
         _offsets=found.offsets,
+        _rows=(),
+        _names=names,
     )
 
 
@@ -222,15 +281,26 @@ def members_of(constraint: ConstraintGroup) -> list[ElementGroup]:
     return list(filter(len, constraint._groups))
 
 
+def element_name(constraint: ConstraintGroup, member: int, element: int) -> str:
+    """For a message. The user knows an element that was found by its row, if it has one row."""
+    group, places = _with_places(constraint)[member]
+    if not constraint._rows and element < len(places) and places.shape[1] == 1:
+        return constraint._names.get(row := int(places[element, 0])) or f"row {row}"
+    return f"element {element}" + f" of {group.name!r}" * (len(constraint._rows) > 1)
+
+
+def _with_places(constraint: ConstraintGroup) -> list[tuple[ElementGroup, Any]]:
+    pairs = zip(constraint._groups, constraint._places, strict=True)
+    return [(group, places) for group, places in pairs if len(group)]
+
+
 def solver_constraints(
     constraints: Sequence[ConstraintGroup], labels: Sequence[str], precision: np.dtype
 ) -> Constraints | None:
     """None if they have no rows."""
     groups, first, counts = [], 0, tuple(math.prod(each.shape) for each in constraints)
     for each, label, count in zip(constraints, labels, counts, strict=True):
-        for member, rows, is_summed in zip(
-            members_of(each), each._places, each._is_summed, strict=False
-        ):
+        for (member, rows), is_summed in zip(_with_places(each), each._is_summed, strict=True):
             u, functions = solver_group(member, label, precision)
             places = Incidence((rows + first).T.copy(), None, mesh=u.mesh)
             groups.append(RowGroup(u, functions, places, nonzeros_of(u, functions), is_summed))
@@ -278,18 +348,27 @@ def summary_of(constraint: ConstraintGroup) -> str:
     return f"{constraint.name}: {count:,} rows{kinds}, from {elements}"
 
 
-def worst_rows(violations: Sequence[np.ndarray], labels: Sequence[str]) -> str:
+def worst_rows(
+    constraints: Sequence[ConstraintGroup], violations: Any, labels: Sequence[str]
+) -> str:
     """A sentence that names them, or nothing if no row is violated."""
+
+    def row_label(constraint: ConstraintGroup, j: int) -> str:
+        place = list(map(int, np.unravel_index(j, constraint.shape)))
+        return f", {name}" if (name := constraint._names.get(j)) else _row_label(place, ", ")
+
     found = [
-        (abs(excess := array.flat[j]), label, np.unravel_index(j, array.shape), excess)
-        for array, label in zip(violations, labels, strict=True)
+        (abs(excess := array.flat[j]), label + row_label(each, j), excess)
+        for each, array, label in zip(
+            constraints, split_rows(constraints, violations), labels, strict=True
+        )
         for j in np.argsort(-abs(array), axis=None, kind="stable")[:_MOST_SHOWN]
     ]
     found = sorted(found, key=lambda each: -each[0])[:_MOST_SHOWN]
     parts = [
-        f"{label}{_row_label(list(map(int, place)), ', ')}, is {size:.3g} "
+        f"{label}, is {size:.3g} "
         + ("above its upper limit" if excess > 0 else "below its lower limit")
-        for size, label, place, excess in found
+        for size, label, excess in found
         if size > _NOTABLE * found[0][0]
     ]
     return f" The worst rows: {'; '.join(parts)}." if parts else ""

@@ -1,5 +1,6 @@
 """Tracing a user's function, with errors that say what to write instead."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -147,6 +148,13 @@ def _tracing_advice(error: Exception, argument: str) -> str:
         return (
             "the function branches on a value with Python's if, while, min or max, which JAX "
             "cannot trace. Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
+        )
+    frames = traceback.walk_tb(error.__traceback__)
+    if any(frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame, _ in frames):
+        return (
+            "the function multiplies a traced value by a SciPy sparse matrix, which JAX cannot "
+            "trace. Convert the matrix once, outside the function, with "
+            "A = jax.experimental.sparse.BCOO.from_scipy_sparse(A), and write A @ x as before."
         )
     conversions = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
     if isinstance(error, conversions):

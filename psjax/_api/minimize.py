@@ -23,7 +23,7 @@ from .._iteration.strategy import Tolerances
 from .._iteration.trust_region import TrustRegion
 from .._kernels import accounts, flow
 from .._kernels.blocks import Matrices
-from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, to_host
+from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, real_array, to_host
 from .._models.models import HessianModel
 from .._structure.objective import Objective
 from .._structure.partitioned import matrices_of
@@ -89,6 +89,7 @@ def minimize(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 30.0,
+    multipliers: Any = None,
     **unknown: Any,
 ) -> Result:
     """Minimize a partially separable function under its bounds and constraints.
@@ -119,6 +120,8 @@ def minimize(
         checkpoint: A file to which the run is saved as it goes and when it ends. If the file
             exists, the run resumes from it.
         checkpoint_every: Seconds between saves.
+        multipliers: Those to start from, shaped like `result.multipliers`. By default they are
+            estimated, or taken from the `Result` that is given as `x0`.
 
     Returns:
         A `Result`, also when the run did not converge. Inside `jit`, `vmap` or `grad` it holds
@@ -141,6 +144,7 @@ def minimize(
     if not holds_tracers(max_iterations):
         max_iterations = math.floor(min(max_iterations, 2**31 - 1))
     x = _checked_start(problem, x0.x if isinstance(x0, Result) else x0)
+    multipliers = _checked_multipliers(problem, multipliers, x0)
     names = [group.name for group in (*problem.groups, *problem.constraints)]
     chosen = choices.look_up(hessian, solver, preset, names)
     if ftol is not None and preset is not None:
@@ -149,12 +153,12 @@ def minimize(
         preset.check(problem)  # A subclass may have its own.
     tolerances = _tolerances(_GTOL if gtol is None and preset is not None else gtol, ftol)
 
-    with precision_of_call(x, problem, tolerances, max_iterations) as precision:
+    with precision_of_call(x, problem, tolerances, max_iterations, multipliers) as precision:
         objective = objective_of(problem, precision, x)
         objective, algorithm = choices.fitted(
             objective, _by_member(problem, chosen[0]), *chosen[1:]
         )
-        start = _start(problem, objective, algorithm, x, x0)
+        start = _start(objective, algorithm, x, x0, multipliers)
         if not flow.is_direct():
             _refuse_in_trace(time_limit=time_limit, callback=callback, checkpoint=checkpoint)
             _refuse_in_trace(progress=progress or None)
@@ -215,10 +219,8 @@ def _checked_start(problem: Problem, x0: Any) -> Any:
     x = variables.flat(x0, "x0")
     if isinstance(x, np.ndarray) and not np.isfinite(x).all():
         j = int(np.isfinite(x).argmin())
-        label = variables.label(j)
-        raise ValueError(
-            f"{'x0' + label[1:] if variables.is_array else label + ' in x0'} is {x[j]}"
-        )
+        label, is_plain = variables.label(j), variables.is_array and not variables.entries.get(j)
+        raise ValueError(f"{'x0' + label[1:] if is_plain else label + ' in x0'} is {x[j]}")
     if problem.fixed is not None and not holds_tracers(
         (x, problem.lower, problem.upper, problem.fixed)
     ):
@@ -236,16 +238,31 @@ def _by_member(problem: Problem, models: list[HessianModel]) -> list[HessianMode
     return models[:count] + [model for model, each in pairs for _ in members_of(each)]
 
 
-def _start(problem: Problem, objective: Objective, algorithm: Algorithm, x: Any, x0: Any) -> Start:
-    """A previous result's multipliers serve if the constraints have kept their shapes."""
+def _checked_multipliers(problem: Problem, given: Any, x0: Any) -> Any:
+    """As one vector, or None. A previous result's serve if the rows have kept their shapes."""
+    shapes = [each.shape for each in problem.constraints]
+    if given is None:
+        fits = isinstance(x0, Result) and list(map(np.shape, x0.multipliers)) == shapes
+        return joined(x0.multipliers) if fits and shapes else None
+    is_list = isinstance(given, list | tuple)
+    arrays = [real_array(each, "multipliers") for each in (given if is_list else [given])]
+    if (found := [each.shape for each in arrays]) != shapes:
+        raise ValueError(
+            f"multipliers must have an array for each constraint, with the shapes {shapes}, "
+            f"not {found}"
+        )
+    if not holds_tracers(arrays) and not all(np.isfinite(each).all() for each in arrays):
+        raise ValueError("multipliers must be finite")
+    return joined(arrays) if arrays else None
+
+
+def _start(objective: Objective, algorithm: Algorithm, x: Any, x0: Any, multipliers: Any) -> Start:
     matrices = _warm_matrices(algorithm.method.layout(objective), algorithm, x0)
     if objective.constraints is None:
         return Start(x, matrices)
-    previous = x0.multipliers if isinstance(x0, Result) else ()
-    fits = list(map(np.shape, previous)) == [each.shape for each in problem.constraints]
     if not algorithm.method.factors_lagrangian:
         matrices = [None] * len(matrices)
-    return Start(x, matrices, joined(previous) if fits else None)
+    return Start(x, matrices, multipliers)
 
 
 def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[Matrices | None]:
@@ -315,7 +332,7 @@ def _direct_result(
     if objective.constraints is not None and status in (Status.INFEASIBLE, Status.STALLED):
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
-        remark = worst_rows(split_rows(problem.constraints, violations), constraint_labels(problem))
+        remark = worst_rows(problem.constraints, violations, constraint_labels(problem))
     elif fault := status == Status.STALLED and run.fault(x0):
         where = element_label(problem, fault.group, fault.element, state.point.x)
         remark = " " + fault.sentence.format(where)

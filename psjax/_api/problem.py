@@ -39,6 +39,7 @@ from .constraints import (
     as_tuple,
     bound_constraint,
     data_of_constraint,
+    element_name,
     members_of,
     sharded_constraint,
     solver_constraints,
@@ -56,8 +57,8 @@ from .groups import (
     table_rows,
 )
 from .plain import PlainFunction
-from .scipy_constraints import from_scipy
-from .variables import Variables
+from .scipy_constraints import from_matrix, from_scipy
+from .variables import Names, Variables
 
 # A message shows this many of an element's variables.
 _MOST_SHOWN = 12
@@ -81,7 +82,8 @@ class Problem(eqx.Module):
         lower, upper: Anything that broadcasts to `shape`. `None`, also as an entry of a list, is
             no bound, and so is a name that a dict leaves out. Equal bounds fix a variable.
         fixed: A boolean mask that broadcasts in the same way. Those variables stay at their start.
-        constraints: `ConstraintGroup`s. With any, `groups` may be empty, to find a feasible point.
+        constraints: `ConstraintGroup`s, and SciPy's `LinearConstraint`s, whose matrices read
+            `problem.ravel(x)`. With any, `groups` may be empty, to find a feasible point.
 
     Each element function is traced here. A global or an outside array that it reads keeps, for this
     problem, the value that it has now.
@@ -96,6 +98,7 @@ class Problem(eqx.Module):
     _bounded: bool = eqx.field(static=True)
     _is_detected: bool = eqx.field(static=True)
     _with_aux: PlainFunction | None = eqx.field(static=True)
+    _maximizes: bool = eqx.field(static=True, default=False)  # −f, in its model file
 
     def __init__(
         self,
@@ -105,9 +108,9 @@ class Problem(eqx.Module):
         upper: Any = None,
         *,
         fixed: Any = None,
-        constraints: Iterable[ConstraintGroup] = (),
+        constraints: Iterable[Any] = (),
     ) -> None:
-        constraints = _checked_constraints(constraints)
+        constraints = as_tuple(constraints)
         groups = (groups,) if isinstance(groups, ElementGroup) else groups
         groups = tuple(groups) if isinstance(groups, Iterable) else ()
         if any(isinstance(group, ConstraintGroup) for group in groups):
@@ -122,10 +125,14 @@ class Problem(eqx.Module):
         self.lower, self.upper = inputs.checked_bounds(lower, upper, variables)
         self.fixed = inputs.checked_mask(fixed, variables)
         self._bounded = bool(jax.tree.leaves((lower, upper)))
-        self._is_detected, self._with_aux = False, None
+        self._is_detected, self._with_aux, self._maximizes = False, None, False
         self.groups = tuple(
             bound_to(group, variables, _group_label(groups, i)) for i, group in enumerate(groups)
         ) or (bound_to(_NOTHING, Variables.declared(variables.size), "f"),)
+        constraints = [
+            each if isinstance(each, ConstraintGroup) else from_matrix(each, i, variables.size)
+            for i, each in enumerate(constraints)
+        ]
         self.constraints = tuple(
             bound_constraint(each, variables, _group_label(constraints, i, "constraint"))
             for i, each in enumerate(constraints)
@@ -312,6 +319,16 @@ def variables_of(problem: Problem) -> Variables:
     return problem._variables
 
 
+def as_in_file(problem: Problem, names: Names, maximizes: bool) -> Problem:
+    """With what reports need to know of a model file."""
+    variables = dataclasses.replace(problem._variables, entries=names)
+    return replaced(problem, _variables=variables, _maximizes=maximizes)
+
+
+def in_own_sense(problem: Problem, fun: float) -> float:
+    return -fun if problem._maximizes else fun
+
+
 def is_detected(problem: Problem) -> bool:
     return problem._is_detected
 
@@ -370,9 +387,11 @@ def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> 
 
     The groups of the constraints are numbered after those of f.
     """
-    groups = [(each, _group_label(problem.groups, i)) for i, each in enumerate(problem.groups)]
+    labels = (_group_label(problem.groups, i) for i in range(len(problem.groups)))
+    groups = [(g, f"{a}, element {element}") for g, a in zip(problem.groups, labels, strict=True)]
     for each, label in zip(problem.constraints, constraint_labels(problem), strict=True):
-        groups += [(member, label) for member in members_of(each)]
+        for k, member in enumerate(members_of(each)):
+            groups.append((member, f"{label}, {element_name(each, k, element)}"))
     incidence, variables = incidence_of(groups[group][0]), problem._variables
     show = {"threshold": _MOST_SHOWN, "separator": ", ", "max_line_width": 10**6, "precision": 6}
 
@@ -380,14 +399,16 @@ def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> 
         return np.array2string(array, **show).replace("\n", "")
 
     nodes, width = to_host(incidence.nodes)[:, element], incidence.width
-    if variables.is_array:
+    if variables.entries.given:
+        where = [f"{variables.label(j)} = {x[j]:.6g}" for j in dict.fromkeys(nodes.tolist())]
+    elif variables.is_array:
         rows = x[: problem.size].reshape(-1, width)
         where = [f"x[{text(nodes)}] = {text(rows[nodes] if width > 1 else rows[nodes, 0])}"]
     else:
         read = (width * nodes[:, None] + np.arange(width)).ravel()
         where = [f"{name} = {text(x[places].squeeze())}" for name, places in variables.rows(read)]
     shown = ", ".join(where[:_MOST_SHOWN] + ["…"] * (len(where) > _MOST_SHOWN))
-    return f"{groups[group][1]}, element {element}, where {shown}"
+    return f"{groups[group][1]}, where {shown}"
 
 
 def _group_label(
@@ -397,16 +418,6 @@ def _group_label(
     name = groups[number].name
     shared = sum(group.name == name for group in groups) > 1
     return f"{kind} {number} ({name!r})" if shared else f"{kind} {name!r}"
-
-
-def _checked_constraints(constraints: Any) -> tuple[ConstraintGroup, ...]:
-    found = as_tuple(constraints)
-    if not all(isinstance(each, ConstraintGroup) for each in found):
-        raise TypeError(
-            "constraints must be a list of ConstraintGroup objects. For SciPy's constraints, "
-            "use Problem.from_function(f, x0, constraints=...)."
-        )
-    return found
 
 
 def _with_plain_constraints(problem: Problem, x0: PyTree, constraints: Any) -> Problem:

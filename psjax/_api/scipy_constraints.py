@@ -24,26 +24,10 @@ def from_scipy(
 ) -> ConstraintGroup:
     """`box` gives an objective with the problem's bounds, inside which the elements are checked."""
     import scipy.optimize
-    import scipy.sparse
 
-    label = f"constraints[{number}]"
-    if np.any(getattr(given, "keep_feasible", False)):
-        raise ValueError(
-            f"{label} has keep_feasible=True, but only bounds on the variables hold at every "
-            "iterate. Leave it out, or give the limited quantity a variable of its own."
-        )
     if isinstance(given, scipy.optimize.LinearConstraint):
-        matrix: Any = scipy.sparse.coo_array(given.A)
-        if matrix.shape[1] != variables.size or not np.isfinite(matrix.data).all():
-            raise ValueError(
-                f"{label}: A must be finite, with a column for each of the {variables.size} "
-                f"variables. Its shape is {matrix.shape}."
-            )
-        if not matrix.shape[0]:
-            empty = ConstraintGroup(abs, [], name=label)
-            return bound_constraint(empty, Variables.declared(variables.size), label)
-        found = linear_rows(matrix.row, matrix.col, matrix.data, np.zeros(matrix.shape[0]))
-        return found_constraint(found, (given.lb, given.ub), variables.size, label)
+        return from_matrix(given, number, variables.size)
+    label = _label(given, number)
     if isinstance(given, scipy.optimize.NonlinearConstraint):
         fun, args, limits = given.fun, (), (given.lb, given.ub)
     elif isinstance(given, Mapping) and str(given.get("type")).lower() in _LIMITS:
@@ -69,6 +53,40 @@ def from_scipy(
         return build(
             detect_rows(function, variables.size, None if is_traced else (start, objective_of))
         )
+
+
+def from_matrix(given: Any, number: int, n: int) -> ConstraintGroup:
+    """A `LinearConstraint`, with an element for each entry of its matrix."""
+    import scipy.optimize
+    import scipy.sparse
+
+    if not isinstance(given, scipy.optimize.LinearConstraint):
+        raise TypeError(
+            "constraints must be a list of ConstraintGroup and LinearConstraint objects. For "
+            "SciPy's other constraints, use Problem.from_function(f, x0, constraints=...)."
+        )
+    label = _label(given, number)
+    matrix: Any = scipy.sparse.coo_array(given.A)
+    if matrix.shape[1] != n or not np.isfinite(matrix.data).all():
+        raise ValueError(
+            f"{label}: A must be finite, with a column for each of the {n} variables. "
+            f"Its shape is {matrix.shape}."
+        )
+    if not matrix.shape[0]:
+        return bound_constraint(ConstraintGroup(abs, [], name=label), Variables.declared(n), label)
+    found = linear_rows(matrix.row, matrix.col, matrix.data, np.zeros(matrix.shape[0]))
+    return found_constraint(found, (given.lb, given.ub), n, label)
+
+
+def _label(given: Any, number: int) -> str:
+    """Of a constraint that psjax can take."""
+    label = f"constraints[{number}]"
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ValueError(
+            f"{label} has keep_feasible=True, but only bounds on the variables hold at every "
+            "iterate. Leave it out, or give the limited quantity a variable of its own."
+        )
+    return label
 
 
 def _extra_arguments(fun: Callable[..., Any], args: Any) -> tuple:

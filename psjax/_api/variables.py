@@ -29,6 +29,19 @@ Shape = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
+class Names:
+    """What messages call the first entries of a vector. It is static, and may be long."""
+
+    given: Sequence[str] = dataclasses.field(hash=False)
+
+    def get(self, index: int) -> str | None:
+        return self.given[index] if index < len(self.given) else None
+
+
+NO_NAMES = Names([])
+
+
+@dataclasses.dataclass(frozen=True)
 class Variables:
     """A pytree whose leaves are arrays of unknowns, or constants such as a module's functions.
 
@@ -37,11 +50,13 @@ class Variables:
     Attributes:
         shapes: Of each leaf, and None for a constant.
         constants: The value of each leaf, and None for an array of unknowns.
+        entries: The names that a model file gives to the variables.
     """
 
     structure: PyTree
     shapes: tuple[Shape | None, ...]
     constants: tuple[Hashable, ...]
+    entries: Names = NO_NAMES
 
     @staticmethod
     def declared(shape: Any) -> "Variables":
@@ -106,11 +121,13 @@ class Variables:
         return _described(self._numbered, [(name, shape) for _, name, shape in self.unknowns])
 
     def __reduce__(self) -> tuple:
-        fields = self._numbered, self.shapes, tuple(map(unwrapped, self.constants))
+        fields = self._numbered, self.shapes, tuple(map(unwrapped, self.constants)), self.entries
         return _unpickled, (cloudpickle.dumps(fields),)  # A module may hold a lambda.
 
     def label(self, index: int) -> str:
         """An entry of the flat vector, such as `point[17, 2]`."""
+        if name := self.entries.get(index):
+            return name
         leaf = bisect.bisect_right(self.starts, index) - 1
         place = np.unravel_index(index - self.starts[leaf], self.shapes[leaf] or (1,))
         return self.names[leaf] + (str([int(i) for i in place]) if self.shapes[leaf] else "")
@@ -273,5 +290,5 @@ def _described(tree: PyTree, arrays: list[tuple[str, Shape]]) -> str:
 
 
 def _unpickled(data: bytes) -> Variables:
-    numbered, shapes, constants = cloudpickle.loads(data)
-    return Variables(jax.tree.structure(numbered), shapes, tuple(map(hashable, constants)))
+    numbered, shapes, constants, *names = cloudpickle.loads(data)
+    return Variables(jax.tree.structure(numbered), shapes, tuple(map(hashable, constants)), *names)

@@ -5,13 +5,13 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ._arguments import parser
+from ._arguments import parsed
 from ._exit import Exit
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    arguments = parser().parse_args(argv)
+    arguments = parsed(sys.argv[1:] if argv is None else argv)
     try:
         status = importlib.import_module(f"._{arguments.command}", __name__).run(arguments)
         sys.stdout.flush()

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,13 +16,16 @@ DEFAULT_SIZE = 100
 _COMPARE_SECONDS = 60.0
 
 _PROBLEM = (
-    "a built-in problem's name or number, or a Python file that defines `x0` and `problem` or `f`"
+    "a built-in problem's name or number, a Python file that defines `x0` and `problem` or `f`, "
+    "or an AMPL .nl file or a folder of them"
 )
 _SIZE = f"number of variables, or the argument of a file's `build(n)` (default: {DEFAULT_SIZE})"
 _EXAMPLES = """examples:
   psjax solve surface -n 4900 --solver multifrontal
   psjax compare surface -n 900
-  psjax compare 55 57 model.py -n 1000 10000 --solver auto --peer l-bfgs-b --html"""
+  psjax compare 55 57 model.py -n 1000 10000 --solver auto --peer l-bfgs-b --html
+  psjax compare plant.nl --solver auto
+  psjax plant -AMPL hessian=sr1     (as a solver for AMPL, Pyomo or JuMP: writes plant.sol)"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,14 +33,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(Exit.MISTAKE, f"psjax: error: {message} (see {self.prog} --help)\n")
 
 
+def parsed(argv: Sequence[str]) -> argparse.Namespace:
+    """AMPL's way of calling a solver has no subcommand."""
+    if "-AMPL" in argv[1:]:
+        options = [word for word in argv[1:] if word != "-AMPL"]
+        return argparse.Namespace(
+            command="protocol", stub=argv[0], options=options, traceback=False
+        )
+    return parser().parse_args(argv)
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="psjax",
-        description="Minimize large partially separable functions under bounds.",
+        description="Minimize large partially separable functions under bounds and constraints.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    top.add_argument("--version", action="version", version=f"psjax {__version__}")
+    top.add_argument("-v", "--version", action="version", version=f"psjax {__version__}")
     top.set_defaults(traceback=False)
     commands = top.add_subparsers(dest="command", required=True)
 

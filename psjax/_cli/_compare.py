@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import study
+from ..problems._model_files import model_files
 from ..study._plots import summaries
 from ..study._records import ERROR
 from ._arguments import given
@@ -21,6 +22,8 @@ def run(arguments: argparse.Namespace) -> Exit:
         *study.methods(**given(arguments, "hessians", "solvers", "preset")),
         *([study.LBFGSB()] if arguments.peer else []),
     ]
+    if arguments.n and all(map(model_files, arguments.problems)):
+        raise ValueError("a model file has its own size, so it takes no -n")
     limits = study.Limits(**given(arguments, "gtol", "max_iterations", "time_limit"))
     cases = [c for name in arguments.problems for c in cases_of(name, arguments.n, arguments.start)]
     if arguments.output.exists() and not arguments.output.is_dir():

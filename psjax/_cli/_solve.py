@@ -13,6 +13,8 @@ from .._api.minimize import minimize
 from .._api.problem import variables_of
 from .._api.result import Result
 from .._api.variables import Variables
+from ..problems._catalogue import Instance
+from ..problems._model_files import model_files, read_nl
 from ._arguments import given
 from ._exit import Exit
 from ._output import show
@@ -24,15 +26,38 @@ _OPTIONS = "hessian", "solver", "preset", "gtol", "ftol", "max_iterations", "tim
 def run(arguments: argparse.Namespace) -> Exit:
     if arguments.save and (arguments.save.is_dir() or not arguments.save.parent.is_dir()):
         raise ValueError(f"--save needs a file in a folder that exists, not {arguments.save}")
-    (case,) = cases_of(arguments.problem, arguments.n and [arguments.n], [arguments.start])
-    problem, x0 = case.build()
-    result = minimize(problem, x0, **given(arguments, *_OPTIONS, "checkpoint", "checkpoint_every"))
+    if not (files := model_files(arguments.problem)):
+        (case,) = cases_of(arguments.problem, arguments.n and [arguments.n], [arguments.start])
+        return _solve(arguments, Instance(*case.build(), case.minimum, case.name, None, "given"))
+    if arguments.n or arguments.start != 1:
+        raise ValueError("a model file has its own size and start, so it takes no -n or --start")
+    if len(files) == 1:
+        return _solve(arguments, read_nl(files[0]))
+    if arguments.save or arguments.checkpoint:
+        raise ValueError("--save and --checkpoint take one model, and not a folder of them")
+    worst = Exit.SUCCESS
+    for file in files:
+        show(Text(f"{file}", style="bold"))
+        try:
+            worst = max(worst, _solve(arguments, read_nl(file)))
+        except (ValueError, OSError, MemoryError) as error:
+            show(Text(f"error: {error}", style="bold red"))
+            worst = max(worst, Exit.MISTAKE)
+        if worst == Exit.INTERRUPTED:
+            break
+        print()
+    return worst
+
+
+def _solve(arguments: argparse.Namespace, case: Instance) -> Exit:
+    problem, options = case.problem, given(arguments, *_OPTIONS, "checkpoint", "checkpoint_every")
+    result = minimize(problem, case.x0, multipliers=case.multipliers, **options)
     if arguments.save:
         with arguments.save.open("wb") as file:
             _save(file, variables_of(problem), problem.ravel(result.x))
     show(f"{problem}\n")
     show(Text(result.message, style="bold green" if result.success else "bold yellow"))
-    show(_summary(result, case.minimum))
+    show(_summary(result, case))
     if str(result.status) == "interrupted":
         return Exit.INTERRUPTED
     return Exit.SUCCESS if result.success else Exit.FAILED
@@ -50,13 +75,13 @@ def _save(file: IO[bytes], variables: Variables, x: np.ndarray) -> None:
                     np.save(member, array)
 
 
-def _summary(result: Result, minimum: float | None) -> Table:
+def _summary(result: Result, case: Instance) -> Table:
     stats, seconds = result.stats, result.stats.seconds
     assert seconds is not None
-    known = "" if minimum is None else f" (least known: {minimum:.12g})"
+    known = "" if case.minimum is None else f" (least known: {case.minimum:.12g})"
     rows = {
         "status": str(result.status),
-        "f": f"{result.fun:.12g}{known}",
+        "f": f"{-result.fun:.12g} (maximized)" if case.maximizes else f"{result.fun:.12g}{known}",
         "projected gradient": f"{result.projected_gradient:.2e}",
         **({"violation": f"{result.constraint_violation:.2e}"} if result.multipliers else {}),
         "iterations": f"{result.nit:,}",

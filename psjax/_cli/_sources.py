@@ -1,4 +1,4 @@
-"""From what a user typed to cases: a built-in problem, or a Python file."""
+"""From what a user typed to cases: a built-in problem, a Python file or model files."""
 
 import contextlib
 import runpy
@@ -12,11 +12,16 @@ import jax
 
 from .. import problems, study
 from .._api.problem import Problem, variables_of
+from ..problems._model_files import model_files
 from ._arguments import DEFAULT_SIZE
 
 
 def cases_of(source: str, sizes: Sequence[int] | None, starts: Sequence[int]) -> list[study.Case]:
     path = Path(source)
+    if files := model_files(source):
+        if 1 not in starts:
+            raise ValueError(f"{path} has one start; --start 2 is for built-in problems")
+        return study.cases(files)
     if path.suffix != ".py" and len(path.parts) <= 1:
         return study.cases(
             source, sizes or problems.find(source).sizes.around(DEFAULT_SIZE)[0], starts

@@ -88,8 +88,26 @@ def _find_groups(function: Function) -> tuple[list[Found], list[Unsplittable]]:
     There are none if the remainder would be about as large as the function.
     """
     flat, graph, top = graph_of(function.traced)
-    terms, slopes, constant = split_sum(graph, int(top.item()))
-    readings, unread = worthwhile(list(read_terms(graph, terms)))
+    groups, unread = objective_groups(graph, *split_sum(graph, int(top.item())), worthwhile)
+    if unread:
+        left = Terms.joined([each.terms for each in unread])
+        variables = graph.variables_under(left.slots)
+        if len(variables) == graph.size and (graph.size <= LARGEST_BLOCK or not groups):
+            groups = []
+        else:
+            groups.append(remainder_group(function, flat, graph, left, variables))
+    return groups, [each.reason for each in unread]
+
+
+def objective_groups(
+    graph: Expression,
+    terms: Terms,
+    slopes: np.ndarray,
+    constant: float,
+    choose: Callable[[list[Reading | Unread]], tuple[list[Reading], list[Unread]]],
+) -> tuple[list[Found], list[Unread]]:
+    """Those of the formulas that it may `choose` to keep, and the terms that are left."""
+    readings, unread = choose(list(read_terms(graph, terms)))
     readers = [each for each in readings if reads_sums(each, graph)]
     readings = [each for each in readings if not reads_sums(each, graph)]
     sums: list[Found] = []
@@ -100,20 +118,12 @@ def _find_groups(function: Function) -> tuple[list[Found], list[Unsplittable]]:
         for each in read_terms(graph, Terms.joined([each.terms for each in readers]), np.inf):
             is_element = isinstance(each, Reading) and not reads_sums(each, graph)
             found.append(each if is_element else Unread(each.terms, reason))
-        readings, unread = worthwhile(found)
+        readings, unread = choose(found)
     groups: list[Found] = [group for reading in readings for group in make_groups(reading)]
     if slopes.any() or constant or not (groups or sums or unread):
         indices = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, int)
         groups.append(linear_elements(indices, slopes[indices], constant))
-    groups += sums
-    if unread:
-        left = Terms.joined([each.terms for each in unread])
-        variables = graph.variables_under(left.slots)
-        if len(variables) == graph.size and (graph.size <= LARGEST_BLOCK or not groups):
-            groups = []
-        else:
-            groups.append(remainder_group(function, flat, graph, left, variables))
-    return groups, [each.reason for each in unread]
+    return groups + sums, unread
 
 
 def worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:

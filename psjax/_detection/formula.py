@@ -194,10 +194,9 @@ class _Reader:
         width = int(lengths.max())
         if width * m > 2 * len(entries.rows) + 4096:  # Padding would waste too much.
             raise _Unlike(lengths > width // 2)
-        if len(self.forms) >= _MOST_FORMS:
-            raise TooComplex(
-                f"a nonlinear function (of a sum) of more than {_MOST_FORMS} variables"
-            )
+        most = LARGEST_BLOCK if self.graph.wants_elements and m > FEW else _MOST_FORMS
+        if len(self.forms) >= most:
+            raise TooComplex(f"a nonlinear function (of a sum) of more than {most} variables")
         indices, weights = np.full((m, width), -1, np.int32), np.zeros((m, width))
         filled = np.arange(width) < lengths[:, None]
         indices[filled], weights[filled] = (

@@ -114,10 +114,13 @@ class Entries(NamedTuple):
 
 
 class Expression:
-    """The graph, and how many steps of work may still be spent on reading it."""
+    """The graph, and how many steps of work may still be spent on reading it.
 
-    def __init__(self, size: int, budget: float) -> None:
-        self.size, self.budget = size, budget
+    If it `wants_elements`, a large element is better than a term that stays whole.
+    """
+
+    def __init__(self, size: int, budget: float, wants_elements: bool = False) -> None:
+        self.size, self.budget, self.wants_elements = size, budget, wants_elements
         self.nodes: list[Any] = [Inputs(size)]
         self.starts = [0, size]
         self._starts = np.array(self.starts)
@@ -238,6 +241,11 @@ class Expression:
 
     def variables_under(self, slots: Slots) -> Slots:
         """All variables on which any of the slots depends."""
+        return self.rows_under(slots).get(0, np.zeros(1, np.int32))
+
+    def rows_under(self, slots: Slots) -> dict[int, Slots]:
+        """The same for every node that has such rows, by its number."""
+        found: dict[int, Slots] = {}
         reached: dict[int, list[np.ndarray]] = {}
 
         def reach(slots: Slots) -> None:
@@ -245,11 +253,12 @@ class Expression:
                 reached.setdefault(number, []).append(rows)
 
         reach(slots)
-        for number in range(len(self.nodes) - 1, 0, -1):
+        for number in range(max(reached, default=-1), -1, -1):
             if number in reached:
-                node, rows = self.nodes[number], np.unique(np.concatenate(reached.pop(number)))
+                node = self.nodes[number]
+                found[number] = rows = np.unique(np.concatenate(reached.pop(number)))
                 if isinstance(node, Sums):
                     reach(node.children[node.entries(rows)[1]])
                 for operand in getattr(node, "operands", ()):
                     reach(operand if isinstance(node, Opaque) else operand[rows])
-        return np.unique(np.concatenate(reached.get(0, [np.zeros(1, np.int32)])))
+        return found

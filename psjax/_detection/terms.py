@@ -29,8 +29,13 @@ class Terms(NamedTuple):
         return Terms(*(None if each[0] is None else np.concatenate(each) for each in columns))  # pyright: ignore[reportArgumentType]
 
 
-def split_sum(graph: Expression, top: int) -> tuple[Terms, Float[np.ndarray, " n"], float]:
-    """The function as nonlinear terms, plus a linear function, plus a constant."""
+def split_sum(
+    graph: Expression, top: int, wholly: bool = False
+) -> tuple[Terms, Float[np.ndarray, " n"], float]:
+    """The function as nonlinear terms, plus a linear function, plus a constant.
+
+    Terms that belong together stay one term, unless it is to be split `wholly`.
+    """
     weights = {0: np.zeros(graph.size)}
 
     def hand_down(slots: Slots, shares: np.ndarray) -> None:
@@ -51,7 +56,7 @@ def split_sum(graph: Expression, top: int) -> tuple[Terms, Float[np.ndarray, " n
         elif (
             isinstance(node, Sums)
             and not node.is_maximum
-            and not _belong_together(graph, node, slots)
+            and (wholly or not _belong_together(graph, node, slots))
         ):
             owners, positions = node.entries(rows)
             hand_down(node.children[positions], own[rows][owners] * node.weights[positions])

@@ -31,7 +31,9 @@ class Instance:
     Attributes:
         x0: The start, inside the bounds.
         minimum: The least value known, or None if none is on record at this size.
-        name, number, source: As in its `Entry`.
+        name, number, source: As in its `Entry`. A model file gives its own name.
+        maximizes: Whether the model asks for the maximum of −f.
+        multipliers: Those from which a model file asks to start, for `minimize`.
     """
 
     problem: Problem
@@ -40,6 +42,8 @@ class Instance:
     name: str
     number: int | None
     source: Source
+    maximizes: bool = False
+    multipliers: tuple[np.ndarray, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

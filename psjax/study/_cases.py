@@ -2,11 +2,15 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from .. import problems as built_in
+from .._ampl.records import opened
 from .._api.problem import Problem
+from ..problems._model_files import model_files
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,28 +36,36 @@ class Case:
 
 
 def cases(
-    problems: int | str | Iterable[int | str] | Mapping[Any, Any],
+    problems: int | str | os.PathLike[str] | Iterable[Any] | Mapping[Any, Any],
     sizes: int | Iterable[int] | None = None,
     starts: int | Iterable[int] = 1,
 ) -> list[Case]:
-    """Every combination of built-in problems, sizes and starts.
+    """Every combination of built-in problems, sizes and starts; or the models of `.nl` files.
 
     Args:
         problems: Names or numbers; or a mapping from each to its own sizes, in place of `sizes`.
+            An `.nl` file, or a folder of them, has its own size and start.
         starts: Start 2 is left out for problems without one, unless it is the only one asked for.
     """
+    found = []
+    if not isinstance(problems, Mapping):
+        sources = [(each, model_files(each)) for each in listed(problems)]
+        found = [_of_file(file) for _, files in sources for file in files]
+        problems = [each for each, files in sources if not files]
+        if found and not problems:
+            return found
     if isinstance(problems, Mapping) == (sizes is not None):
         raise TypeError("give either problems and sizes, or a mapping from problems to sizes")
     if not isinstance(problems, Mapping):
-        problems = dict.fromkeys(listed(problems), listed(sizes))
-    wanted, found = listed(starts), []
+        problems = dict.fromkeys(problems, listed(sizes))
+    wanted = listed(starts)
     for problem, its_sizes in problems.items():
         entry = built_in.find(problem)
         its_starts = [start for start in wanted if start != 2 or entry.starts > 1] or wanted
         for n in listed(its_sizes):
             for start in its_starts:
                 entry.check(n, start)
-                build = functools.partial(_load, entry.name, n, start)
+                build = functools.partial(_pair, built_in.load, entry.name, n, start)
                 found.append(Case(entry.name, int(n), build, int(start), entry.minimum(n)))
     return found
 
@@ -63,6 +75,15 @@ def listed(one_or_many: Any) -> list[Any]:
     return list(one_or_many) if many else [one_or_many]
 
 
-def _load(name: str, n: int, start: int) -> tuple[Problem, Any]:
-    instance = built_in.load(name, n, start)
+def _of_file(path: Path) -> Case:
+    """A file that is damaged fails in its turn, so that the others of a folder still run."""
+    try:
+        n = opened(path)[0].variables
+    except ValueError:
+        n = 0
+    return Case(path.stem, n, functools.partial(_pair, built_in.read_nl, path))
+
+
+def _pair(load: Callable[..., built_in.Instance], *arguments: Any) -> tuple[Problem, Any]:
+    instance = load(*arguments)
     return instance.problem, instance.x0

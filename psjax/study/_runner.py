@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api.problem import Problem, variables_of, with_flat_variables
+from .._api.problem import Problem, in_own_sense, variables_of, with_flat_variables
 from .._kernels.accounts import compiling_at_once
 from .._system.files import exclusively
 from . import _csv, _machine, _settings
@@ -149,6 +149,8 @@ def _attempt(built: _Built, method: Contender, limits: Limits, repeats: int) -> 
 def _run_of(outcome: Outcome, built: _Built, method: Contender, settings: str) -> Run:
     fields: dict[str, Any] = vars(outcome) | _key(built.case)._asdict()
     fields["trace"] = _thinned(outcome.trace)
+    if outcome.fun is not None:
+        fields["fun"] = in_own_sense(built.problem_and_start()[0], outcome.fun)
     return Run(
         **fields,
         method=method.label,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -187,3 +188,96 @@ def test_a_model_file_with_constraints(tmp_path, capsys):
     assert main(["solve", str(file), "--save", str(tmp_path / "x.npy")]) == 0
     assert_allclose(np.load(tmp_path / "x.npy"), 1)
     assert "violation" in capsys.readouterr().out
+
+
+def balances(**limits):
+    """Three rows of two entries, from parts of which one is empty and one lacks the last row."""
+    parts = [
+        ConstraintGroup(lambda y: y**2, PAIRS, name="squares"),
+        ConstraintGroup(jnp.sin, np.zeros((0, 2), int), rows=[]),
+        ConstraintGroup(lambda y, k: k * y[::-1], PAIRS, params=[1.0, 2, 3], rows=[1, 0, 1]),
+    ]
+    return ConstraintGroup.sum([ConstraintGroup.sum(parts[:2]), parts[2]], **limits)
+
+
+def balances_by_hand(x):
+    y = x[PAIRS]
+    return y**2 + jnp.stack([2 * y[1, ::-1], y[0, ::-1] + 3 * y[2, ::-1], jnp.zeros(2)])
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "pcg"}, {"hessian": "sr1"}], ids=str)
+def test_a_sum_of_groups_is_the_sum_of_their_rows(options, x64):
+    lower, x0 = np.array([[1.0], [2], [0.5]]), np.array([1.0, 2, 3, 4])
+    problem = Problem([ENERGY], 4, constraints=balances(lower=lower, upper=None, name="total"))
+    assert_allclose(problem.constraint_values(x0)[0], balances_by_hand(x0))
+    rows = {"type": "ineq", "fun": lambda x: np.ravel(balances_by_hand(x) - lower)}
+    expected = scipy.optimize.minimize(
+        lambda x: (x[PAIRS] ** 2).sum(), x0, constraints=rows, tol=1e-12
+    )
+    result = psjax.minimize(problem, x0, **options)
+    assert result.success and result.multipliers[0].shape == (3, 2)
+    assert_allclose(result.x, expected.x, atol=1e-5)
+
+
+def test_the_limits_of_a_sum_can_be_differentiated(x64):
+    def least(limit):
+        problem = Problem([ENERGY], 4, constraints=balances(lower=limit, upper=None))
+        result = psjax.minimize(problem, jnp.ones(4))
+        return result.fun, result.multipliers[0]
+
+    slope, multipliers = jax.grad(least, has_aux=True)(2.0)
+    assert float(slope) == pytest.approx(-float(multipliers.sum()), rel=1e-5) and slope > 0
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ([], "one or more ConstraintGroup"),
+        ([ENERGY], "one or more ConstraintGroup"),
+        ([ConstraintGroup(gap, PAIRS, upper=None)], "its part 'gap' has limits of its own"),
+        ([ConstraintGroup(gap, PAIRS), ConstraintGroup(jnp.sin, PAIRS)], "return the same shape"),
+        ([ConstraintGroup(gap, PAIRS), ConstraintGroup(gap, PAIRS[:2])], "must say to which"),
+    ],
+)
+def test_bad_sums(parts, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        solve(ConstraintGroup.sum(parts))
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix])
+def test_a_problem_takes_a_linear_constraint(form):
+    a, b = np.array([[1, 1, 0, 0], [0, 2, 0, -1]]), np.array([1.0, 3])
+    group = ElementGroup(lambda y: jnp.sum(y**2) / 2, [[0], [1]])
+    problem = Problem([group], (2, 2), constraints=[LinearConstraint(form(a), b, b)])
+    result = psjax.minimize(problem, np.zeros((2, 2)))
+    assert_allclose(result.x.ravel(), np.linalg.pinv(a) @ b, atol=1e-8)
+    assert_allclose(result.multipliers[0], -np.linalg.solve(a @ a.T, b), atol=1e-7)
+    with pytest.raises(TypeError, match="use Problem.from_function"):
+        Problem([group], (2, 2), constraints=NonlinearConstraint(jnp.sum, 0, 1))
+
+
+def test_multipliers_can_be_given_as_a_result_gives_them():
+    problem = Problem([ENERGY], 4, constraints=balances(lower=2, upper=None))
+    first = psjax.minimize(problem, np.ones(4))
+    given = psjax.minimize(problem, first.x, multipliers=first.multipliers)
+    assert_allclose(given.history.fun, psjax.minimize(problem, first).history.fun, rtol=1e-9)
+    for bad, message in [
+        ([np.zeros(6)], r"\[\(3, 2\)\], not"),
+        (np.full((3, 2), np.nan), "finite"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            psjax.minimize(problem, first.x, multipliers=bad)
+
+
+@pytest.mark.parametrize("product", [lambda a, x: a @ x, lambda a, x: x @ a, lambda a, x: a.dot(x)])
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.dia_matrix])
+def test_the_error_for_a_scipy_matrix_in_a_function_shows_what_to_write(product, form):
+    matrix = form(np.eye(30) + np.eye(30, k=1) / 2)
+    with pytest.raises(TypeError, match=r"BCOO.from_scipy_sparse\(A\)"):
+        Problem.from_function(lambda x: jnp.sum(product(matrix, x) ** 2), np.ones(30))
+
+
+def test_what_that_error_shows_works():
+    a = BCOO.from_scipy_sparse(scipy.sparse.csr_array(np.eye(30) + np.eye(30, k=1) / 2))
+    problem = Problem.from_function(lambda x: jnp.sum((a @ x - 1) ** 2), np.ones(30))
+    assert_allclose(a.todense() @ psjax.minimize(problem, np.ones(30)).x, 1, rtol=1e-6)
