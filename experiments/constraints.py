@@ -62,11 +62,18 @@ def wait_without_constraints(name: str) -> float:
 
 
 def by_ipopt(name: str, strategy: str, limit: float) -> dict[str, Any]:
-    from support.ipopt import Ipopt
+    from support import ipopt
 
     case = load(name)
-    answer = Ipopt(case.problem, case.x0).solve(
-        mu_strategy=strategy, max_wall_time=limit, constr_viol_tol=GTOL, dual_inf_tol=GTOL
+    statement, limits = (f(case.problem, case.x0) for f in (ipopt.of_problem, ipopt.limits_of))
+    answer = ipopt.solve(
+        statement,
+        case.x0,
+        limits,
+        mu_strategy=strategy,
+        max_wall_time=limit,
+        constr_viol_tol=GTOL,
+        dual_inf_tol=GTOL,
     )
     return {
         "success": answer.status == "Solve_Succeeded",

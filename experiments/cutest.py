@@ -1,17 +1,15 @@
 """How do `Problem.from_function` and the default method fare on the CUTEst problems of sif2jax?"""
 
 import argparse
-import json
-import sys
-import types
 import warnings
 from typing import Any
 
 from support.harness import RESULTS, machine, publish, table
-from support.survey import Survey, run_all
+from support.public_sets import sif2jax_problems
+from support.survey import Survey, Tell, run_all
 
-FILE = RESULTS / "cutest.json"
-LEAST_SIZE, GTOL, SOLVE_SECONDS = 100, 1e-6, 5.0
+FILE, TASK = RESULTS / "cutest.json", "detection"
+GTOL, SOLVE_SECONDS = 1e-6, 5.0
 # Detection, compilation and the checks get this long besides.
 OTHER_SECONDS = 40.0
 # An element is small up to this many variables; a Hessian is sparse up to this share of nonzeros
@@ -20,21 +18,10 @@ SMALL, SPARSE = 50, 0.1
 
 
 def instances() -> dict[str, Any]:
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    # Building the constrained problems, which are of no use here, would take minutes.
-    for unused in ("_constrained_minimisation", "_nonlinear_equations"):
-        stand_in = sys.modules[f"sif2jax.cutest.{unused}"] = types.ModuleType(unused)
-        stand_in.__getattr__ = lambda name: () if name.endswith("problems") else object
-        stand_in.__file__ = __file__
-    import sif2jax
-
-    found = (*sif2jax.unconstrained_minimisation_problems, *sif2jax.bounded_minimisation_problems)
-    return {each.name: each for each in found}
+    return {name: lambda each=each: each for name, each in sif2jax_problems(False).items()}
 
 
-def examine(instance: Any, tell: Any) -> None:
+def examine(instance: Any, _: str, tell: Tell) -> None:
     """Each finding is sent as soon as it is made, in case the next one takes too long."""
     import jax
     import numpy as np
@@ -43,8 +30,6 @@ def examine(instance: Any, tell: Any) -> None:
     from psjax import study
     from psjax._api.groups import table_rows
 
-    if jax.eval_shape(lambda: instance.y0).size < LEAST_SIZE:
-        return tell({"n": 0})
     x0, args = np.asarray(instance.y0, float), instance.args
     lower, upper = getattr(instance, "bounds", None) or (None, None)
     x0 = x0 if lower is None else np.clip(x0, lower, upper)
@@ -116,7 +101,7 @@ def examine(instance: Any, tell: Any) -> None:
 def report(runs: dict[str, Any]) -> None:
     from psjax import study
 
-    runs = {name: run for name, run in sorted(runs.items()) if run.get("n") != 0}
+    runs = dict(sorted(runs.items()))
     solvers = ("psjax", "L-BFGS-B")
 
     def status(run: dict[str, Any], solver: str) -> str:
@@ -179,15 +164,13 @@ def report(runs: dict[str, Any]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=f"{__doc__} An interrupted run resumes.")
     parser.add_argument("problems", nargs="*", help="run these again, and keep the others' results")
-    parser.add_argument("--afresh", action="store_true", help="discard the saved runs first")
+    parser.add_argument("--afresh", action="store_true", help="run all again")
     arguments = parser.parse_args()
-    runs = json.loads(FILE.read_text()) if FILE.exists() and not arguments.afresh else {}
-    run_all(
-        Survey(instances, examine, 2 * SOLVE_SECONDS + OTHER_SECONDS, FILE),
-        runs,
-        arguments.problems,
+    survey = Survey(instances, examine, {TASK: TASK}, 2 * SOLVE_SECONDS + OTHER_SECONDS, FILE)
+    runs = run_all(
+        survey, arguments.problems, [TASK] * bool(arguments.afresh or arguments.problems)
     )
-    report(runs)
+    report({name: run[TASK] for name, run in runs.items()})
 
 
 if __name__ == "__main__":

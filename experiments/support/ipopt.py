@@ -1,4 +1,4 @@
-"""CasADi's Ipopt with MUMPS, on compiled JAX derivatives of a problem with constraints."""
+"""CasADi's Ipopt with MUMPS, on CasADi's own expressions or on functions of NumPy arrays."""
 
 import time
 from collections.abc import Callable
@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.optimize
 
 from psjax import Problem
 from psjax._api.constraints import split_rows
 from psjax._api.problem import objective_of
+from psjax._api.scipy_constraints import from_matrix
+from psjax._api.variables import joined
+from psjax._kernels.pytrees import replaced
 from psjax._kernels.tracing import DOUBLE, with_dtype
 from psjax._solvers import kkt
 from psjax._structure.objective import sum_elements
@@ -52,111 +56,139 @@ def wrapped(name: str, inputs: list[Any], outputs: list[Any], function: Callable
     return Wrapped(name, inputs, outputs, function)
 
 
+class Limits(NamedTuple):
+    """Of the variables, and of the rows."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Statement(NamedTuple):
+    """What CasADi's `nlpsol` takes, with any callbacks, which must outlive the solve."""
+
+    expressions: dict[str, Any]
+    derivatives: dict[str, Any]
+    callbacks: tuple = ()
+
+
 class Answer(NamedTuple):
     x: np.ndarray
     fun: float
-    multipliers: tuple[np.ndarray, ...]
+    multipliers: np.ndarray
     status: str
     nit: int
     seconds: float
 
 
-class Ipopt:
-    """It gets the sparsity that psjax itself uses, without the zeros inside the elements."""
+def by_callbacks(
+    sizes: tuple[int, int], functions: tuple, jacobian: tuple, hessian: tuple
+) -> Statement:
+    """The `functions` give f; f with its gradient; and c.
 
-    def __init__(self, problem: Problem, x0: np.ndarray) -> None:
-        import casadi
+    Each matrix is its rows, its columns and a function. The Jacobian's gives c and the entries.
+    That of the Lagrangian's lower triangle takes x, the weight of f, and λ.
+    """
+    import casadi
 
-        jax.config.update("jax_enable_x64", True)
-        self._problem, self._x0 = problem, problem.ravel(x0)
-        self._objective = objective = objective_of(problem, DOUBLE, self._x0)
-        n, m, data = len(self._x0), len(objective.constraints), with_dtype(objective, DOUBLE)
-        sparsity = kkt.pattern_of(objective).sparsity
-        if sparsity.sums:
-            raise ValueError("Ipopt would need a dense Hessian for a function of long sums")
-        rows, columns = sparsity.coordinates()
-        rows, columns = np.maximum(rows, columns).astype(int), np.minimum(rows, columns).astype(int)
+    (n, m), (f, g, c), (*j_places, j), (*h_places, h) = sizes, functions, jacobian, hessian
 
-        def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-            ready = jax.jit(function).lower(data, *example).compile()
-            return lambda *arguments: jax.tree.map(np.asarray, ready(data, *arguments))
-
-        def assembled(which: np.ndarray, i: np.ndarray, j: np.ndarray, height: int) -> Any:
-            """A sparsity by columns, and what adds up the entries for it."""
-            keys, places = np.unique(j[which] * height + i[which], return_inverse=True)
-            pattern = casadi.Sparsity.triplet(
-                height, n, (keys % height).tolist(), (keys // height).tolist()
-            )
-            return pattern, lambda entries: np.bincount(places, entries, len(keys))
-
-        def hessian(p: Any, x: Any, weight: Any, multipliers: Any) -> Any:
-            matrices = p.lagrangian(multipliers).element_hessians(x)
-            return kkt.entries_at(p, matrices, p.constraints.as_written(x), (weight, 1.0))[rows < n]
-
-        def jacobian(p: Any, x: Any) -> Any:
-            at, matrices = (
-                p.constraints.as_written(x),
-                p.lagrangian(jax.numpy.zeros(m)).element_hessians(x),
-            )
-            return at.values, kkt.entries_at(p, matrices, at)[rows >= n]
-
-        x0 = self._x0
-        f = compiled(lambda p, x: sum_elements(p.values(x)), x0)
-        c = compiled(lambda p, x: p.constraints.as_written(x).values, x0)
-        g, j = compiled(lambda p, x: p.as_written(x)[1:3], x0), compiled(jacobian, x0)
-        h = compiled(hessian, x0, np.ones(1), np.zeros(m))
-        h_pattern, add_h = assembled(rows < n, columns, rows, n)
-        j_pattern, add_j = assembled(rows >= n, rows - n, columns, m)
-        one, x, y = (casadi.Sparsity.dense(size, 1) for size in (1, n, m))
-        none = casadi.Sparsity(0, 1)
-
-        def rows_and_jacobian(x: np.ndarray, _: Any) -> list[np.ndarray]:
-            values, entries = j(x)
-            return [values, add_j(entries)]
-
-        self._f = wrapped("f", [x], [one], lambda x: [f(x)])
-        self._c = wrapped("c", [x], [y], lambda x: [c(x)])
-        self._derivatives = {
-            "grad_f": wrapped("g", [x, none], [one, x], lambda x, _: g(x)),
-            "jac_g": wrapped("j", [x, none], [y, j_pattern], rows_and_jacobian),
-            "hess_lag": wrapped(
-                "h", [x, none, one, y], [h_pattern], lambda x, _, w, y: [add_h(h(x, w, y))]
-            ),
-        }
-
-    def solve(self, **settings: Any) -> Answer:
-        """Only the call of the solver is timed."""
-        import casadi
-
-        x, objective = casadi.MX.sym("x", len(self._x0)), self._objective
-        options = {
-            **self._derivatives,
-            "no_nlp_grad": True,
-            "calc_lam_p": False,
-            "print_time": False,
-            "show_eval_warnings": False,
-            "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 10**6, **settings},
-        }
-        solver = casadi.nlpsol("peer", "ipopt", {"x": x, "f": self._f(x), "g": self._c(x)}, options)
-        limits = (
-            objective.lower,
-            objective.upper,
-            objective.constraints.lower,
-            objective.constraints.upper,
+    def assembled(i: Any, k: Any, height: int) -> Any:
+        """A sparsity by columns, and what adds up the entries for it."""
+        keys, places = np.unique(
+            np.asarray(k, int) * height + np.asarray(i, int), return_inverse=True
         )
-        names = "x0", "lbx", "ubx", "lbg", "ubg"
-        arguments = {
-            k: casadi.DM(np.array(v)) for k, v in zip(names, (self._x0, *limits), strict=True)
-        }
-        started = time.perf_counter()
-        found = solver(**arguments)
-        seconds, stats = time.perf_counter() - started, solver.stats()
-        x, multipliers = (np.ravel(found[key].full()) for key in ("x", "lam_g"))
-        return Answer(
-            x,
-            float(found["f"]),
-            split_rows(self._problem.constraints, multipliers),
-            stats["return_status"],
-            stats["iter_count"],
-            seconds,
-        )
+        rows, columns = (each.tolist() for each in np.divmod(keys, max(height, 1))[::-1])
+        pattern = casadi.Sparsity.triplet(height, n, rows, columns)
+        return pattern, lambda entries: np.bincount(places, entries, len(keys))
+
+    def rows_and_jacobian(x: np.ndarray, _: Any) -> list[np.ndarray]:
+        values, entries = j(x)
+        return [values, add_j(entries)]
+
+    def lagrangian(x: np.ndarray, _: Any, weight: np.ndarray, y: Any) -> list[np.ndarray]:
+        return [add_h(h(x, weight, np.zeros(m) if y is None else y))]
+
+    (j_pattern, add_j), (h_pattern, add_h) = assembled(*j_places, m), assembled(*h_places[::-1], n)
+    one, x, y, none = (casadi.Sparsity.dense(size, 1) for size in (1, n, m, 0))
+    values = wrapped("f", [x], [one], lambda x: [f(x)]), wrapped("c", [x], [y], lambda x: [c(x)])
+    derivatives = {
+        "grad_f": wrapped("g", [x, none], [one, x], lambda x, _: g(x)),
+        "jac_g": wrapped("j", [x, none], [y, j_pattern], rows_and_jacobian),
+        "hess_lag": wrapped("h", [x, none, one, y], [h_pattern], lagrangian),
+    }
+    symbol = casadi.MX.sym("x", n)
+    return Statement(
+        {"x": symbol, "f": values[0](symbol), "g": values[1](symbol)}, derivatives, values
+    )
+
+
+def limits_of(problem: Problem, x0: np.ndarray) -> Limits:
+    objective = objective_of(problem, DOUBLE, problem.ravel(x0))
+    low, high = zip(*((each.lower, each.upper) for each in problem.constraints), strict=True)
+    return Limits(objective.lower, objective.upper, joined(low), joined(high))
+
+
+def of_problem(problem: Problem, x0: np.ndarray) -> Statement:
+    """On compiled JAX derivatives, with the sparsity that psjax itself uses."""
+    jax.config.update("jax_enable_x64", True)
+    x0, has_rows = problem.ravel(x0), bool(problem.constraints)
+    if not has_rows:  # psjax's pattern needs a row, which Ipopt does not see.
+        row = scipy.optimize.LinearConstraint(np.eye(1, len(x0)))
+        problem = replaced(problem, constraints=(from_matrix(row, 0, len(x0)),))
+    objective = objective_of(problem, DOUBLE, x0)
+    n, m, data = len(x0), len(objective.constraints) * has_rows, with_dtype(objective, DOUBLE)
+    sparsity = kkt.pattern_of(objective).sparsity
+    if sparsity.sums:
+        raise ValueError("Ipopt would need a dense Hessian for a function of long sums")
+    rows, columns = sparsity.coordinates()
+    rows, columns = np.maximum(rows, columns).astype(int), np.minimum(rows, columns).astype(int)
+    in_hessian, in_jacobian = rows < n, (rows >= n) & has_rows
+    offsets = joined(split_rows(problem.constraints, np.zeros(len(objective.constraints)), True))
+
+    def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+        ready = jax.jit(function).lower(data, *example).compile()
+        return lambda *arguments: jax.tree.map(np.asarray, ready(data, *arguments))
+
+    def values(p: Any, x: Any) -> Any:
+        return (p.constraints.as_written(x).values + offsets)[:m]
+
+    def hessian(p: Any, x: Any, weight: Any, multipliers: Any) -> Any:
+        matrices = p.lagrangian(multipliers if has_rows else jax.numpy.zeros(1)).element_hessians(x)
+        return kkt.entries_at(p, matrices, p.constraints.as_written(x), (weight, 1.0))[in_hessian]
+
+    def jacobian(p: Any, x: Any) -> Any:
+        matrices = p.lagrangian(jax.numpy.zeros(len(offsets))).element_hessians(x)
+        return values(p, x), kkt.entries_at(p, matrices, p.constraints.as_written(x))[in_jacobian]
+
+    f = compiled(lambda p, x: sum_elements(p.values(x)), x0)
+    return by_callbacks(
+        (n, m),
+        (f, compiled(lambda p, x: p.as_written(x)[1:3], x0), compiled(values, x0)),
+        (rows[in_jacobian] - n, columns[in_jacobian], compiled(jacobian, x0)),
+        (rows[in_hessian], columns[in_hessian], compiled(hessian, x0, np.ones(1), np.zeros(m))),
+    )
+
+
+def solve(statement: Statement, x0: np.ndarray, limits: Limits, **settings: Any) -> Answer:
+    """Only the call of the solver is timed."""
+    import casadi
+
+    options = {
+        **statement.derivatives,
+        "no_nlp_grad": True,
+        "calc_lam_p": False,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 10**6, **settings},
+    }
+    solver = casadi.nlpsol("peer", "ipopt", statement.expressions, options)
+    names = "x0", "lbx", "ubx", "lbg", "ubg"
+    arguments = {k: casadi.DM(np.array(v)) for k, v in zip(names, (x0, *limits), strict=True)}
+    started = time.perf_counter()
+    found = solver(**arguments)
+    seconds, stats = time.perf_counter() - started, solver.stats()
+    x, multipliers = (np.ravel(found[key].full()) for key in ("x", "lam_g"))
+    status, nit = stats["return_status"], stats.get("iter_count", 0)
+    return Answer(x, float(found["f"]), multipliers, status, nit, seconds)

@@ -1,4 +1,4 @@
-"""Examining many problems, each with a deadline, in one worker process on each core."""
+"""Doing tasks on many problems, each with a deadline, in one worker process on each core."""
 
 import dataclasses
 import json
@@ -6,35 +6,62 @@ import multiprocessing
 import multiprocessing.connection
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+Tell = Callable[[dict[str, Any]], None]
+# For each problem and each task, what was found.
+Runs = dict[str, dict[str, dict[str, Any]]]
+
 
 class Survey(NamedTuple):
-    instances: Callable[[], dict[str, Any]]
-    examine: Callable[[Any, Callable[[dict[str, Any]], None]], None]
-    seconds: float  # for each problem
+    """Its functions go to the workers, so they must be ones that can be pickled.
+
+    Attributes:
+        instances: Gives, by name, a function that makes each problem.
+        examine: Does on a problem what a task's text says, and tells each finding at once.
+        tasks: By name, a text that defines each. A saved run with another text is done again.
+        seconds: For each task. A worker that takes longer, or dies, is replaced.
+    """
+
+    instances: Callable[[], dict[str, Callable[[], Any]]]
+    examine: Callable[[Any, str, Tell], None]
+    tasks: dict[str, str]
+    seconds: float
     file: Path
+
+    def saved(self) -> Runs:
+        return json.loads(self.file.read_text()) if self.file.exists() else {}
+
+    def save(self, runs: Runs) -> None:
+        lines = (f"{json.dumps(name)}: {json.dumps(runs[name])}" for name in sorted(runs))
+        (part := self.file.with_suffix(".part")).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        part.replace(self.file)
 
 
 def serve(survey: Survey, core: int, line: Any) -> None:
-    """A worker on one core, which answers each name with findings and then None."""
+    """A worker on one core. It answers each task with findings and then None."""
     os.sched_setaffinity(0, {core})
     import jax
 
-    known = survey.instances()
+    from psjax._kernels import store
+
+    def tell(found: dict[str, Any]) -> None:
+        line.send(json.loads(json.dumps(found, default=lambda a: a.item())))
+
+    known, latest, instance = survey.instances(), None, None
     line.send(list(known))
     while True:
-        name = line.recv()
+        name, task = line.recv()
         try:
-            survey.examine(
-                known[name],
-                lambda found: line.send(json.loads(json.dumps(found, default=lambda a: a.item()))),
-            )
+            if name != latest:  # What is compiled must not depend on the problems before.
+                jax.clear_caches()
+                store._store.clear()
+                instance, latest = known[name](), name
+            survey.examine(instance, survey.tasks[task], tell)
         except Exception as error:
-            line.send({"error": f"{type(error).__name__}: {error}"[:200]})
-        jax.clear_caches()
+            tell({"error": f"{type(error).__name__}: {error}"[:200]})
         line.send(None)
 
 
@@ -42,7 +69,8 @@ def serve(survey: Survey, core: int, line: Any) -> None:
 class Worker:
     survey: Survey
     core: int
-    name: str | None = None
+    jobs: list[tuple[str, str]] = dataclasses.field(default_factory=list)  # of one problem
+    found: dict[str, Any] | None = None  # in the first of them, once that has begun
     deadline: float = float("inf")
 
     def start(self) -> None:
@@ -53,53 +81,50 @@ class Worker:
         self.process.start()
         theirs.close()
 
+    def begin(self) -> None:
+        self.found = {"task": self.survey.tasks[self.jobs[0][1]]}
+        self.deadline = time.monotonic() + self.survey.seconds
+        self.line.send(self.jobs[0])
 
-def run_all(survey: Survey, runs: dict[str, Any], wanted: list[str]) -> None:
-    """One problem at a time on each core. A worker that overruns or dies is replaced."""
-    workers, pending, partial = (
-        [Worker(survey, core) for core in sorted(os.sched_getaffinity(0))],
-        None,
-        {},
-    )
+    def message(self) -> tuple[Any, bool]:
+        """And whether it is still alive."""
+        try:
+            return (self.line.recv(), True) if self.line.poll() else (None, False)
+        except EOFError:
+            return None, False
+
+
+def run_all(survey: Survey, wanted: Collection[str] = (), again: Collection[str] = ()) -> Runs:
+    """The tasks that are not yet saved, or are to be done `again`; on all problems by default."""
+    runs, pending = survey.saved(), None
+
+    def jobs_of(name: str) -> list[tuple[str, str]]:
+        done = {task: run["task"] for task, run in runs.get(name, {}).items() if task not in again}
+        return [(name, task) for task, text in survey.tasks.items() if done.get(task) != text]
+
+    workers = [Worker(survey, core) for core in sorted(os.sched_getaffinity(0))]
     for worker in workers:
         worker.start()
     while workers:
         ready = multiprocessing.connection.wait([worker.line for worker in workers], timeout=1)
-        for worker in list(workers):
-            try:
-                if worker.line not in ready and time.monotonic() < worker.deadline:
-                    continue
-                message, alive = (
-                    (worker.line.recv(), True) if worker.line in ready else (None, False)
-                )
-            except EOFError:
-                message, alive = None, False
-            if isinstance(message, dict):
-                partial[worker.name] |= message
-                continue
-            if pending is None:
+        for worker in [w for w in workers if w.line in ready or time.monotonic() > w.deadline]:
+            message, is_alive = worker.message()
+            if worker.found is None:
                 assert message, "the problems did not load"
-                pending = wanted or [name for name in message if name not in runs]
-            if worker.name is not None:
-                runs[worker.name] = partial.pop(worker.name) | (
-                    {} if alive else {"error": "out of time or memory"}
-                )
-                survey.file.write_text(
-                    "{\n"
-                    + ",\n".join(f"{json.dumps(k)}: {json.dumps(runs[k])}" for k in sorted(runs))
-                    + "\n}\n"
-                )
-            worker.name, worker.deadline = None, float("inf")
-            if not alive or not pending:
-                worker.process.kill()
-            if not pending:
-                workers.remove(worker)
-            elif not alive:
-                worker.start()
+                chosen = [name for name in message if not wanted or name in wanted]
+                pending = list(filter(None, map(jobs_of, chosen))) if pending is None else pending
+            elif isinstance(message, dict):
+                worker.found |= message
+                continue
             else:
-                worker.name, worker.deadline = (
-                    pending.pop(0),
-                    time.monotonic() + survey.seconds,
-                )
-                partial[worker.name] = {}
-                worker.line.send(worker.name)
+                (name, task), lost = worker.jobs.pop(0), {"error": "out of time or memory"}
+                runs.setdefault(name, {})[task] = worker.found | ({} if is_alive else lost)
+                worker.found, worker.deadline = None, float("inf")
+                survey.save(runs)
+            worker.jobs = worker.jobs or (pending.pop(0) if pending else [])
+            if worker.jobs and is_alive:
+                worker.begin()
+                continue
+            worker.process.kill()
+            worker.start() if worker.jobs else workers.remove(worker)
+    return runs
