@@ -19,7 +19,7 @@ from unittest import mock
 import jax
 
 import psjax
-from psjax import _cli
+from psjax._cli import _arguments
 
 # The special methods that a program calls by syntax, besides those of `operator`.
 _PROTOCOLS = {"__call__", "__len__", "__iter__", "__enter__", "__exit__", "__array__"}
@@ -36,7 +36,7 @@ def surface() -> list[str]:
         for module in (psjax, psjax.problems, psjax.study)
         for name in module.__all__
     }
-    return sorted({*describe(offered, _handed_out()), *describe_command(_cli.parser)})
+    return sorted({*describe(offered, _handed_out()), *describe_command(_arguments.parser)})
 
 
 def _handed_out() -> dict[str, type]:

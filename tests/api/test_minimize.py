@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
 import psjax
+from psjax._kernels.accounts import compiling_at_once
 
 N = 30
 PAIRS = np.arange(N - 1)[:, None] + [0, 1]
@@ -113,6 +114,7 @@ def test_a_start_of_any_type(convert):
 
 
 def test_two_threads_solve_different_problems():
+    @compiling_at_once()
     def solve(upper):
         return psjax.minimize(rosenbrock(upper=upper), START, solver="multifrontal").x
 

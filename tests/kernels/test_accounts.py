@@ -97,9 +97,10 @@ def test_runs_with_a_checkpoint_repeat_whatever_came_before(tmp_path):
 def test_an_account_loses_at_most_the_price():
     account = accounts.Account(is_frequent=False)
     lost = 0
-    while account.allows(0.25, price=2.0):
-        account.lose(0.25)
-        lost += 0.25
+    with accounts._setting(accounts._at_once, False):
+        while account.allows(0.25, price=2.0):
+            account.lose(0.25)
+            lost += 0.25
     assert lost == 2.0 and not account.allows(0.0, price=1e9)
 
 
