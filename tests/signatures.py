@@ -1,6 +1,8 @@
 """Print which of Numba's kernels typical runs call, as psjax/_system/signatures.json lists them."""
 
 import json
+import threading
+from unittest import mock
 
 import numba
 from numba.core.registry import CPUDispatcher
@@ -36,9 +38,10 @@ def solve(name, n, **options):
 
 def called(*jobs):
     """The kernels that the jobs are the first to call from Python."""
-    found, depth, compile_it = [], [0], CPUDispatcher.compile
+    found, thread, compile_it = [], threading.local(), CPUDispatcher.compile
 
     def recording(dispatcher, kinds):
+        depth = vars(thread).setdefault("depth", [0])
         if not depth[0]:
             function, arguments = dispatcher.py_func, list(map(described, kinds))
             assert tuple(numba.typeof(example(each)) for each in arguments) == kinds
@@ -53,9 +56,11 @@ def called(*jobs):
     for job in jobs:
         job()
     CPUDispatcher.compile = compile_it
-    return found
+    # Two threads can both be the first to call a kernel.
+    return list({json.dumps(each): each for each in found}.values())
 
 
+@mock.patch("psjax._ldl.schedule._thread_count", lambda: 2)  # One thread needs fewer kernels.
 def stages():
     return {
         "loops": called(lambda: solve("torsion", 200**2)),
