@@ -77,7 +77,7 @@ def by_ipopt(instance: Instance, seconds: float, settings: dict[str, Any]) -> tu
     """Its tolerances are those that the check needs."""
     reference = instance.refer()
     usual = {"constr_viol_tol": FEASIBLE / 2, "compl_inf_tol": STATIONARY**2}
-    settings = usual | {"max_wall_time": seconds} | settings
+    settings = usual | {"dual_inf_tol": STATIONARY, "max_wall_time": seconds} | settings
     answer = ipopt.solve(reference.for_ipopt(), reference.x0, reference.limits, **settings)
     found = {"claims": answer.status == "Solve_Succeeded", "status": answer.status}
     return (
@@ -177,7 +177,7 @@ def main() -> None:
     if arguments.variant or arguments.results != RESULTS:
         print(text)
     else:
-        publish("survey", text, machine("casadi", "pounce-solver", "sif2jax"))
+        publish("survey", text, machine("casadi", "sif2jax"))
     print("\n".join(notes_on(name, runs) for name, runs in saved.items()))
 
 

@@ -21,7 +21,7 @@ import scipy.sparse
 
 import psjax
 
-from . import grids, ipopt
+from . import asl, grids, ipopt
 
 # The check of an answer: the largest violation, and the largest error in the other conditions of
 # optimality, relative to the gradient of f.
@@ -88,46 +88,10 @@ def models(folder: Path) -> Makers:
             case = psjax.problems.read_nl(file)
             return case.problem, case.x0, {"multipliers": case.multipliers}
 
-        reader = _by_pounce if file.read_bytes().startswith(b"g") else _by_nlp_builder
-        return Instance(pose, functools.partial(reader, file))
+        return Instance(pose, lambda: Reference(*asl.read(file)))
 
     files = sorted((folder / "models").glob("*.nl"))
     return {file.stem: functools.partial(instance, file) for file in files}
-
-
-def _by_pounce(file: Path) -> Reference:
-    """Its reader and its derivatives. It too turns a maximum into a minimum."""
-    import pounce
-
-    model = pounce.read_nl(str(file))
-    rows, columns = (np.asarray(each, int) for each in model.jacobian_structure())
-
-    def evaluate(x: np.ndarray, y: np.ndarray) -> tuple:
-        pull = np.bincount(columns, np.asarray(model.jacobian(x)) * y[rows], model.n)
-        return model.objective(x), model.gradient(x), model.constraints(x), pull
-
-    def for_ipopt() -> ipopt.Statement:
-        return ipopt.by_callbacks(
-            (model.n, model.m),
-            (model.objective, lambda x: (model.objective(x), model.gradient(x)), model.constraints),
-            (rows, columns, lambda x: (model.constraints(x), model.jacobian(x))),
-            (*model.hessian_structure(), lambda x, weight, y: model.hessian(x, y, weight[0])),
-        )
-
-    limits = (np.asarray(each, float) for each in (model.x_l, model.x_u, model.g_l, model.g_u))
-    limits = [np.where(abs(each) < 1e19, each, np.copysign(np.inf, each)) for each in limits]
-    return Reference(np.asarray(model.x0), ipopt.Limits(*limits), evaluate, for_ipopt)
-
-
-def _by_nlp_builder(file: Path) -> Reference:
-    """CasADi's reader, which is slower, but takes binary files too."""
-    import casadi
-
-    (model := casadi.NlpBuilder()).import_nl(str(file))
-    both = casadi.Function("both", model.x, [model.f, casadi.vertcat(*model.g)]).expand()
-    x, limits = casadi.SX.sym("x", len(model.x)), (model.x_lb, model.x_ub, model.g_lb, model.g_ub)
-    f, c = both(*casadi.vertsplit(x))
-    return _by_casadi(x, f, c, np.array(model.x_init), ipopt.Limits(*map(np.array, limits)))
 
 
 def _by_casadi(x: Any, f: Any, c: Any, x0: np.ndarray, limits: ipopt.Limits) -> Reference:
