@@ -1,5 +1,6 @@
 """Does reading an .nl file take time and memory in proportion to it, and less time than Pyomo?"""
 
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from support.harness import in_new_process, machine, peak_gigabytes, publish, table
 
-ROWS = 10**4, 10**5, 10**6
+ROWS = 10**5, 10**6
 
 
 def reactor(rows: int) -> Any:
@@ -28,10 +29,26 @@ def _steps(model: Any) -> Any:
     return zip(model.x.values(), model.u.values(), strict=False)
 
 
-def by_pyomo(rows: int, file: str) -> list[float]:
-    reactor(2)  # for the imports
+def smoothing(rows: int) -> Any:
+    """A least sum of squares under linear rows of five entries, which Pyomo writes fastest."""
+    import pyomo.environ as pyo
+
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(rows + 4), bounds=(0, None))
+    model.window = pyo.Constraint(
+        range(rows), rule=lambda m, k: sum((j + 1) / 7 * m.x[k + j] for j in range(5)) >= k / rows
+    )
+    model.cost = pyo.Objective(expr=sum(x**2 for x in model.x.values()))
+    return model
+
+
+MODELS = {"nonlinear": reactor, "linear": smoothing}
+
+
+def by_pyomo(kind: str, rows: int, file: str) -> list[float]:
+    MODELS[kind](2)  # for the imports
     start = time.perf_counter()
-    reactor(rows).write(file)
+    MODELS[kind](rows).write(file)
     return [time.perf_counter() - start, peak_gigabytes()]
 
 
@@ -48,12 +65,11 @@ def by_psjax(file: str) -> list[Any]:
 def main() -> None:
     lines = []
     with tempfile.TemporaryDirectory() as folder:
-        for rows in ROWS:
-            theirs = in_new_process(by_pyomo, rows, file := f"{folder}/model.nl")
-            lines.append(
-                [rows, Path(file).stat().st_size / 1e6, *theirs, *in_new_process(by_psjax, file)]
-            )
-    header = ["rows", "file, MB", "Pyomo, s", "GB", "`read_nl`, s", "GB", "groups"]
+        for kind, rows in itertools.product(MODELS, ROWS):
+            theirs = in_new_process(by_pyomo, kind, rows, file := f"{folder}/model.nl")
+            size = Path(file).stat().st_size / 1e6
+            lines.append([kind, rows, size, *theirs, *in_new_process(by_psjax, file)])
+    header = ["kind", "rows", "file, MB", "Pyomo, s", "GB", "`read_nl`, s", "GB", "groups"]
     publish("reading", table(header, lines), machine("pyomo"))
 
 

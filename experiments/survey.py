@@ -128,7 +128,7 @@ def rows_of(name: str, runs: Runs, solvers: list[str]) -> list[list[Any]]:
         solved, published = (
             sum(run.get(key, False) for run in own) for key in ("solved", "published")
         )
-        false = sum(run.get("claims", False) and not run.get("solved", True) for run in own)
+        false = sum(run.get("claims", False) and not run.get("solved", False) for run in own)
         has_values = any("published" in run for run in own)
         return f"{solved}{f' / {published}' * has_values}{f' ({false} false)' * bool(false)}"
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._detection import FoundGroup, FoundRows, FoundSums, linear_rows
 from .._detection.detect import named_apart, objective_groups
-from .._detection.formula import LARGEST_BLOCK, Reading, Unread, read_terms
+from .._detection.formula import LARGEST_BLOCK, read_and_unread, read_terms
 from .._detection.graph import Constants, Expression, Slots, Sums
 from .._detection.groups import make_groups
 from .._detection.sums import separated
@@ -17,7 +17,7 @@ from .._detection.terms import Terms, split_sum
 
 
 def of_objective(graph: Expression, top: int) -> list[FoundGroup | FoundSums]:
-    groups, unread = objective_groups(graph, *split_sum(graph, top, wholly=True), _read_and_unread)
+    groups, unread = objective_groups(graph, *split_sum(graph, top, wholly=True), read_and_unread)
     if unread:
         left = Terms.joined([each.terms for each in unread])
         groups.append(_whole(graph, left._replace(owners=np.zeros(len(left.slots), int))))
@@ -27,18 +27,13 @@ def of_objective(graph: Expression, top: int) -> list[FoundGroup | FoundSums]:
 def of_rows(graph: Expression, tops: Slots) -> FoundRows:
     terms = Terms(tops, np.ones(len(tops)), np.arange(len(tops)))
     nonlinear, linear, offsets = separated(graph, terms, len(tops), np.inf)
-    readings, unread = _read_and_unread(list(read_terms(graph, nonlinear, np.inf)))
+    readings, unread = read_and_unread(list(read_terms(graph, nonlinear, np.inf)))
     groups = [group for reading in readings for group in make_groups(reading)]
     groups += [_whole(graph, each.terms) for each in unread]
     if len(linear.slots) or not groups:
         assert linear.owners is not None
         groups += linear_rows(linear.owners, linear.slots, linear.weights, offsets).groups
     return FoundRows(named_apart(groups), offsets)
-
-
-def _read_and_unread(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:
-    readings = [each for each in found if isinstance(each, Reading)]
-    return readings, [each for each in found if isinstance(each, Unread)]
 
 
 def _whole(graph: Expression, terms: Terms) -> FoundGroup:

@@ -1,13 +1,12 @@
 """From a model's nodes to the graph that detection reads, a level of nodes at a time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._detection.formula import LARGEST_BLOCK, LONG
-from .._detection.graph import WIDE, Applications, Expression, Slots
+from .._detection.graph import WIDE, Applications, Expression, Slots, entries_of
 from .nodes import ONE
 from .operators import DIVIDE, OPERATORS, POWER, SUM, TIMES, Operator
 from .segments import Model
@@ -21,13 +20,6 @@ _LARGEST_EXPONENT = 8
 _WHOLE_POWER = 1000
 
 Numbers = Int[np.ndarray, " k"]
-
-
-class Graph(NamedTuple):
-    """The `Expression` of a model, with the slot of each of its nodes."""
-
-    expression: Expression
-    slots: Slots
 
 
 class Levels:
@@ -74,8 +66,8 @@ class Levels:
         in_chain = is_defined & (chains[:-1] > 1) & (chains.max() > _LONGEST_CHAIN)
         return np.flatnonzero(is_lifted | in_chain)
 
-    def graph(self, lifted: Numbers) -> Graph:
-        """The readers of each `lifted` node read a further variable in its place."""
+    def graph(self, lifted: Numbers) -> tuple[Expression, Slots]:
+        """With each node's slot. What reads a `lifted` node reads a new variable in its place."""
         expression = Expression(self._n + len(lifted), np.inf, self._n > LARGEST_BLOCK)
         slots = np.arange(len(self._codes) + 1, dtype=np.int32)
         slots[ONE] = expression.constant(1.0)
@@ -91,7 +83,7 @@ class Levels:
                 operands = list(read[children].reshape(len(batch), -1).T)
                 slots[batch] = expression.add(Applications(operator, operands, None), batch.shape)
             read[batch] = np.where(is_lifted[batch], read[batch], slots[batch])
-        return Graph(expression, slots)
+        return expression, slots
 
     def _operands(self, constants: Float[np.ndarray, " nodes"]) -> list[tuple[np.ndarray, ...]]:
         """The entries of the operations. One with a constant may become a sum, or a whole power."""
@@ -114,9 +106,7 @@ class Levels:
 
     def _entries(self, nodes: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each entry of these nodes: which of them has it, the node it reads, its weight."""
-        starts, lengths = self._starts[nodes], self._starts[nodes + 1] - self._starts[nodes]
-        owners = np.repeat(np.arange(len(nodes)), lengths)
-        places = np.arange(len(owners)) + (starts - lengths.cumsum() + lengths)[owners]
+        owners, places = entries_of(self._starts, nodes)
         return owners, self._children[places], self._weights[places]
 
     def _from_the_top(self) -> list[Numbers]:

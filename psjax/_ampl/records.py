@@ -61,15 +61,18 @@ class Text:
         self._rest = line[1:]
         return line[:1]
 
-    def fields(self, kinds: str) -> list[Any]:
+    def fields(self, kinds: str, may_go_on: bool = False) -> list[Any]:
         """The rest of that record: an int for each "i", a float for "d" and a name for "s"."""
-        words = self._rest.partition(b"#")[0].split()
+        text = self._rest.partition(b"#")[0]
+        words = text.split()
         try:
-            if kinds == "id":  # Most records of a large file are these.
+            if len(words) > len(kinds) and not (may_go_on or kinds.endswith("s")):
+                raise ValueError
+            if kinds == "id" and b"_" not in text:  # Most records of a large file are these.
                 return [int(words[0]), _real(words[1])]
             return [_READERS[kind](words[i]) for i, kind in enumerate(kinds)]
         except (ValueError, IndexError):
-            self._unreadable(self._rest, f"{len(kinds)} number{'s' * (len(kinds) > 1)}")
+            self._unreadable(self._rest, f"{len(kinds)} number{'s' * (len(kinds) != 1)}")
 
     def record(self, kinds: str) -> list[Any]:
         """One without a letter."""
@@ -85,9 +88,9 @@ class Text:
             self._unreadable(line, "an operator, a variable or a number")
 
     def header_line(self, least: int, most: int) -> list[int]:
-        self.record("")
+        self._rest = self._next()
         given = len(self._rest.partition(b"#")[0].split())
-        numbers = self.fields("i" * max(least, min(given, most)))
+        numbers = self.fields("i" * max(least, min(given, most)), may_go_on=True)
         if min(numbers) < 0:
             self.fail("a count in the header is negative")
         return numbers + [0] * (most - len(numbers))
@@ -155,10 +158,10 @@ def opened(path: Path) -> tuple[Header, Records]:
     if (form := data[:1]) not in (b"g", b"b"):
         raise ValueError(f"{path}, line 1: this is no .nl file, which begins with g or b")
     text.letter()
-    count = min(text.fields("i")[0], _MOST_SHOWN) if data[1:2].isdigit() else 0
-    options = text.fields("i" * (count + 1))[1:] if count else []
+    count = min(text.fields("i", True)[0], _MOST_SHOWN) if data[1:2].isdigit() else 0
+    options = text.fields("i" * (count + 1), True)[1:] if count else []
     has_tolerance = options[1:2] == [HAS_TOLERANCE]
-    tolerance = text.fields("i" * (count + 1) + "d")[-1] if has_tolerance else 0.0
+    tolerance = text.fields("i" * (count + 1) + "d", True)[-1] if has_tolerance else 0.0
     sizes, _, _, nonlinear, machine, discrete, entries, _, defined = (
         text.header_line(*each) for each in _HEADER_LINES
     )
@@ -182,11 +185,14 @@ def opened(path: Path) -> tuple[Header, Records]:
     return header, Binary(path, data, len(data) - text.remaining, _BYTE_ORDERS[machine[2]])
 
 
-def names_beside(path: Path, suffix: str) -> list[str]:
-    """The lines of the `.row` or `.col` file, if there is one."""
+def names_beside(path: Path, suffix: str, least: int, most: int) -> list[str]:
+    """The lines of the `.row` or `.col` file. One of another length is left from another model."""
     file = path.with_suffix(suffix)
     data = file.read_bytes() if file.is_file() else b""
-    return list(map(_name, data.removeprefix(codecs.BOM_UTF8).splitlines()))
+    names = list(map(_name, data.removeprefix(codecs.BOM_UTF8).splitlines()))
+    return [name if name.isprintable() else repr(name) for name in names] * (
+        least <= len(names) <= most
+    )
 
 
 def _name(text: bytes) -> str:
@@ -194,13 +200,13 @@ def _name(text: bytes) -> str:
 
 
 def _real(word: bytes) -> float:
-    if (value := float(word)) != value:
+    if (value := float(word)) != value or b"_" in word:
         raise ValueError
     return value
 
 
 def _whole(word: bytes) -> int:
-    if not -(2**63) <= (value := int(word)) < 2**63:
+    if not -(2**63) <= (value := int(word)) < 2**63 or b"_" in word:
         raise ValueError
     return value
 

@@ -1,8 +1,8 @@
 """The segments of an `.nl` file, and the model that they make."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -35,7 +35,9 @@ class Model:
 
     def __init__(self, header: Header, records: Records) -> None:
         n, m, self.header, self._records = header.variables, header.rows, header, records
-        self.column_names, self.row_names = (_names(records.path, s) for s in (".col", ".row"))
+        others = header.logical_rows + header.objectives
+        self.column_names = names_beside(records.path, ".col", n, n + header.defined)
+        self.row_names = names_beside(records.path, ".row", m, m + others)
         self._refuse_what_is_discrete()
         ends = list(itertools.accumulate([n, header.defined, m, header.objectives]))
         self.defined, self.rows, self.objectives = map(range, ends, ends[1:])
@@ -48,11 +50,11 @@ class Model:
         self._is_read = bytearray([True]) * n + bytearray(ends[-1] - n)
         self._seen: set[tuple[bytes, int]] = set()
         self._entries = {b"J": 0, b"G": 0}
-        self._functions: list[str] = []
+        functions: list[str] = []
         while (letter := records.letter()) == b"F":
-            self._functions.append(records.fields("iiis")[-1])
-        if self._functions:
-            self._refuse("imported functions", self._functions, len(self._functions))
+            functions.append(records.fields("iiis")[-1])
+        if functions:
+            self._refuse("imported functions", functions, len(functions))
         while letter:
             self._read_segment(letter)
             letter = records.letter()
@@ -71,7 +73,9 @@ class Model:
             self._read_expression(self._member(self.rows, *records.fields("i")))
         elif letter == b"O":
             number, sense = records.fields("ii")
-            self.maximizes |= number == 0 and sense != 0
+            if sense not in (0, 1):
+                records.fail(f"the sense of an objective must be 0 or 1, and not {sense}")
+            self.maximizes |= number == 0 and sense == 1
             self._read_expression(self._member(self.objectives, number))
         elif letter == b"V":
             number, count, _ = records.fields("iii")
@@ -135,6 +139,8 @@ class Model:
         for _ in range(count):
             if not 0 <= (pair := self._records.record("id"))[0] < size:
                 self._records.fail(f"the index {pair[0]} is not between 0 and {size - 1}")
+            if math.isinf(pair[1]):
+                self._records.fail("a coefficient or a starting value is infinite")
             yield pair
 
     def _read_limits(self, limits: np.ndarray) -> None:
@@ -206,7 +212,3 @@ class Model:
             f"{self._records.path}: psjax solves smooth problems, and this model has {what}: "
             f"{', '.join(itertools.islice(names, _MOST_SHOWN))}{more}"
         )
-
-
-def _names(path: Path, suffix: str) -> list[str]:
-    return [name if name.isprintable() else repr(name) for name in names_beside(path, suffix)]

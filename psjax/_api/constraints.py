@@ -210,6 +210,8 @@ def bound_constraint(
     pairs = zip(groups, constraint._rows, strict=True)
     numbers = [np.arange(len(each)) if rows is None else np.asarray(rows) for each, rows in pairs]
     shape = _common_shape(groups, constraint._rows, label)
+    if shape == (0,) and (given := np.shape(constraint.lower)) not in ((), (0,), (1,)):
+        shape = (0, *given[given[0] == 0 :])  # Without elements, only the limits tell the shape.
     p = math.prod(shape[1:])
     if math.prod(shape) + variables.size > MAX_VARIABLES:
         raise ValueError(f"{label} has {math.prod(shape):,} rows, too many for 32-bit indices")
@@ -241,12 +243,12 @@ def _common_shape(groups: Sequence[ElementGroup], rows: Sequence[Any], label: st
         for group, numbers in zip(groups, rows, strict=True)
     ]
     common = max(shapes)
-    for group, numbers, shape in zip(groups, rows, shapes, strict=True):
+    for k, (group, numbers, shape) in enumerate(zip(groups, rows, shapes, strict=True)):
         if len(group) and (shape[1:] != common[1:] or (numbers is None and shape != common)):
             raise ValueError(
-                f"{label}: its part {group.name!r} gives rows of shape {shape}, and another part "
-                f"{common}. Their functions must return the same shape, and a part that is added "
-                "to only some rows must say to which, with rows=."
+                f"{label}: its part {k}, {group.name!r}, gives rows of shape {shape}, and another "
+                f"part {common}. Their functions must return the same shape, and a part that is "
+                "added to only some rows must say to which, with rows=."
             )
     return common
 

@@ -12,15 +12,18 @@ from .. import __version__
 from .._ampl import solution
 from .._ampl.records import opened
 from .._ampl.segments import Contradiction, Model
-from .._api.minimize import minimize
 from ..problems._model_files import instance_of
 from ._exit import Exit
+from ._instances import answer_to
 
 _VARIABLE = "psjax_options"
 _TYPES: dict[str, Any] = dict.fromkeys(("hessian", "solver", "preset"), str)
 _TYPES |= dict.fromkeys(("gtol", "ftol", "max_iterations", "time_limit", "progress"), float)
-# Pyomo keeps the name "solver" for itself. All of AMPL's solvers take "wantsol".
-_SYNONYMS, _IGNORED = {"subsolver": "solver"}, "wantsol"
+# Pyomo keeps the name "solver" for itself, and the other two are Ipopt's.
+_SYNONYMS = {"subsolver": "solver", "max_iter": "max_iterations", "max_wall_time": "time_limit"}
+_TRUTH = {"True": "1", "False": "0"}
+# All of AMPL's solvers take it.
+_IGNORED = "wantsol"
 _CODES = {
     "converged": solution.SOLVED,
     "infeasible": solution.INFEASIBLE,
@@ -42,7 +45,7 @@ def run(arguments: argparse.Namespace) -> Exit:
     try:
         options = _options([*shlex.split(os.environ.get(_VARIABLE, "")), *arguments.options])
         message, code, point = _solve(Model(header, records), source, options)
-    except (ValueError, TypeError, MemoryError) as error:
+    except (ValueError, TypeError, MemoryError, RuntimeError) as error:
         message, point = f"error: {error}", ()
         code = solution.INFEASIBLE if isinstance(error, Contradiction) else solution.REFUSED
     message = f"psjax {__version__}: {message}"
@@ -52,12 +55,9 @@ def run(arguments: argparse.Namespace) -> Exit:
 
 
 def _solve(model: Model, source: Path, options: dict[str, Any]) -> tuple[str, int, tuple]:
-    case = instance_of(model, source)
-    result = minimize(case.problem, case.x0, multipliers=case.multipliers, **options)
-    objective = -result.fun if case.maximizes else result.fun
-    message = f"{result.message} Objective {objective:.12g} after {result.nit:,} iterations."
-    x = result.x[: model.header.variables]
-    return message, _CODES[str(result.status)], (solution.duals(model, x, result.multipliers), x)
+    result, x, objective, status, message = answer_to(instance_of(model, source), options)
+    message += f" Objective {objective:.12g} after {result.nit:,} iterations."
+    return message, _CODES[str(status)], (solution.duals(model, x, result.multipliers), x)
 
 
 def _options(words: list[str]) -> dict[str, Any]:
@@ -70,7 +70,7 @@ def _options(words: list[str]) -> dict[str, Any]:
         if not value:
             raise ValueError(f"the option {key} needs a value, as in max_iterations=100")
         try:
-            options[name] = _TYPES.get(name, str)(value)
+            options[name] = _TYPES.get(name, str)(_TRUTH.get(value, value))
         except ValueError:
             raise ValueError(f"the option {key} must be a number, not {value!r}") from None
     options.pop(_IGNORED, None)

@@ -9,14 +9,13 @@ import numpy as np
 from rich.table import Table
 from rich.text import Text
 
-from .._api.minimize import minimize
 from .._api.problem import variables_of
-from .._api.result import Result
 from .._api.variables import Variables
 from ..problems._catalogue import Instance
 from ..problems._model_files import model_files, read_nl
 from ._arguments import given
 from ._exit import Exit
+from ._instances import Answer, answer_to
 from ._output import show
 from ._sources import cases_of
 
@@ -51,23 +50,24 @@ def run(arguments: argparse.Namespace) -> Exit:
 
 def _solve(arguments: argparse.Namespace, case: Instance) -> Exit:
     problem, options = case.problem, given(arguments, *_OPTIONS, "checkpoint", "checkpoint_every")
-    result = minimize(problem, case.x0, multipliers=case.multipliers, **options)
+    answer = answer_to(case, options)
     if arguments.save:
         with arguments.save.open("wb") as file:
-            _save(file, variables_of(problem), problem.ravel(result.x))
+            _save(file, variables_of(problem), answer.x)
+    is_solved = answer.status == "converged"
     show(f"{problem}\n")
-    show(Text(result.message, style="bold green" if result.success else "bold yellow"))
-    show(_summary(result, case))
-    if str(result.status) == "interrupted":
+    show(Text(answer.message, style="bold green" if is_solved else "bold yellow"))
+    show(_summary(answer, case))
+    if answer.status == "interrupted":
         return Exit.INTERRUPTED
-    return Exit.SUCCESS if result.success else Exit.FAILED
+    return Exit.SUCCESS if is_solved else Exit.FAILED
 
 
 def _save(file: IO[bytes], variables: Variables, x: np.ndarray) -> None:
-    """One array, or an archive with an array for each name."""
-    arrays = jax.tree.leaves(variables.unflat(x))
+    """One array, or an archive with an array for each name. A model's x may be shorter."""
+    arrays = jax.tree.leaves(variables.unflat(x)) if len(x) == variables.size else [x]
     if variables.is_array:
-        np.save(file, *arrays)
+        np.save(file, arrays[0])
     else:
         with zipfile.ZipFile(file, "w") as archive:  # np.savez keeps some names for itself.
             for (_, name, _), array in zip(variables.unknowns, arrays, strict=True):
@@ -75,13 +75,14 @@ def _save(file: IO[bytes], variables: Variables, x: np.ndarray) -> None:
                     np.save(member, array)
 
 
-def _summary(result: Result, case: Instance) -> Table:
+def _summary(answer: Answer, case: Instance) -> Table:
+    result = answer.result
     stats, seconds = result.stats, result.stats.seconds
     assert seconds is not None
     known = "" if case.minimum is None else f" (least known: {case.minimum:.12g})"
     rows = {
-        "status": str(result.status),
-        "f": f"{-result.fun:.12g} (maximized)" if case.maximizes else f"{result.fun:.12g}{known}",
+        "status": str(answer.status),
+        "f": f"{answer.objective:.12g}{known}{' (maximized)' * case.maximizes}",
         "projected gradient": f"{result.projected_gradient:.2e}",
         **({"violation": f"{result.constraint_violation:.2e}"} if result.multipliers else {}),
         "iterations": f"{result.nit:,}",

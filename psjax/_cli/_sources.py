@@ -22,12 +22,12 @@ def cases_of(source: str, sizes: Sequence[int] | None, starts: Sequence[int]) ->
         if 1 not in starts:
             raise ValueError(f"{path} has one start; --start 2 is for built-in problems")
         return study.cases(files)
-    if path.suffix != ".py" and len(path.parts) <= 1:
+    if path.suffix != ".py" and path.name == source:
         return study.cases(
             source, sizes or problems.find(source).sizes.around(DEFAULT_SIZE)[0], starts
         )
     if not path.is_file():
-        raise ValueError(f"there is no file {source}")
+        raise ValueError(f"there is no file or folder {source}")
     if 1 not in starts:
         raise ValueError(f"{path} has one start, x0; --start 2 is for built-in problems")
     with _running(path):

@@ -13,7 +13,7 @@ from .._kernels.programs import program_of
 from .._structure.objective import Objective
 from .check import check
 from .flatten import flatten
-from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_terms
+from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_and_unread, read_terms
 from .graph import Expression, NoGain, Slots, TooComplex, Unsplittable
 from .groups import FoundGroup, linear_elements, make_groups
 from .interpret import interpret
@@ -128,8 +128,7 @@ def objective_groups(
 
 def worthwhile(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:
     """The formulas that repay their compilation, in the order of the function's text."""
-    unread, kept = [each for each in found if isinstance(each, Unread)], []
-    readings = [each for each in found if isinstance(each, Reading)]
+    (readings, unread), kept = read_and_unread(found), []
     allowed = _LEAST_COST + _COST_PER_TERM * sum(len(each.terms.slots) for each in readings)
     for each in sorted(readings, key=lambda each: -len(each.terms.slots)):
         allowed -= len(each.steps) / min(len(each.terms.slots), _ENOUGH_TERMS)

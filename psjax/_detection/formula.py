@@ -78,6 +78,11 @@ class Unread(NamedTuple):
     reason: Unsplittable
 
 
+def read_and_unread(found: list[Reading | Unread]) -> tuple[list[Reading], list[Unread]]:
+    readings = [each for each in found if isinstance(each, Reading)]
+    return readings, [each for each in found if isinstance(each, Unread)]
+
+
 class _Unlike(Exception):
     def __init__(self, classes: np.ndarray) -> None:
         self.classes = classes

@@ -71,14 +71,18 @@ class Sums:
         return pointers if isinstance(pointers, int) else pointers[rows + 1] - pointers[rows]
 
     def entries(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each entry of these rows: which of them it belongs to, and its position."""
-        if isinstance(self.pointers, int):
-            positions = (rows[:, None] * self.pointers + np.arange(self.pointers)).ravel()
-            return np.repeat(np.arange(len(rows), dtype=np.int32), self.pointers), positions
-        starts = self.pointers[rows]
-        lengths = self.pointers[rows + 1] - starts
-        owners = np.repeat(np.arange(len(rows), dtype=np.int32), lengths)
-        return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
+        return entries_of(self.pointers, rows)
+
+
+def entries_of(pointers: np.ndarray | int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry of these rows: which of them it belongs to, and its position."""
+    if isinstance(pointers, int):
+        positions = (rows[:, None] * pointers + np.arange(pointers)).ravel()
+        return np.repeat(np.arange(len(rows), dtype=np.int32), pointers), positions
+    starts = pointers[rows]
+    lengths = pointers[rows + 1] - starts
+    owners = np.repeat(np.arange(len(rows), dtype=np.int32), lengths)
+    return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
 
 
 @dataclasses.dataclass
@@ -111,6 +115,13 @@ class Entries(NamedTuple):
 
     def take(self, which: np.ndarray) -> "Entries":
         return Entries(*(column[which] for column in self))
+
+    def merged(self) -> "Entries":
+        """With each slot once in a row, where it first stood."""
+        keys = self.rows.astype(np.int64) << 32 | self.slots
+        _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        weights, order = np.bincount(numbers, self.weights), np.argsort(first)
+        return self.take(first[order])._replace(weights=weights[order])
 
 
 class Expression:
@@ -206,7 +217,12 @@ class Expression:
             return is_shared or not (shared_only or self._is_linear(number))
 
         entries = Entries(np.arange(len(slots), dtype=np.int32), slots, np.ones(len(slots)))
+        crowded = self.starts[-1] + len(slots)
         while True:
+            if len(entries.slots) > 2 * crowded:  # Sums that share sums can double in every round.
+                merged, crowded = entries.merged(), len(entries.slots)
+                if 2 * len(merged.slots) < crowded:  # Otherwise alike rows are better left alike.
+                    entries, crowded = merged, len(merged.slots)
             self.spend(len(entries.slots))
             lengths, parts = np.ones(len(entries.slots), np.int64), []
             for number, which, rows in self.by_node(entries.slots):

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from .._api.problem import Problem
+from .._api.problem import Problem, in_own_sense
 from .._api.variables import Variables
 from .._system.memory import require_memory
 from . import _chains, _constrained, _grids, _scattered
@@ -32,7 +32,6 @@ class Instance:
         x0: The start, inside the bounds.
         minimum: The least value known, or None if none is on record at this size.
         name, number, source: As in its `Entry`. A model file gives its own name.
-        maximizes: Whether the model asks for the maximum of −f.
         multipliers: Those from which a model file asks to start, for `minimize`.
     """
 
@@ -42,8 +41,16 @@ class Instance:
     name: str
     number: int | None
     source: Source
-    maximizes: bool = False
     multipliers: tuple[np.ndarray, ...] | None = None
+    # From the file's variables, the values of those that the problem has besides.
+    _defined_at: Callable[[np.ndarray], np.ndarray] | None = dataclasses.field(
+        default=None, repr=False
+    )
+
+    @property
+    def maximizes(self) -> bool:
+        """Whether the model asks for the maximum of −f."""
+        return in_own_sense(self.problem, 1.0) < 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +175,14 @@ CONSTRAINED: Mapping[str, int] = MappingProxyType(
 )
 
 
+BUILT_IN = {
+    str(key): each
+    for each in _ENTRIES + _WITH_CONSTRAINTS
+    for key in (each.name, each.number)
+    if key
+}
+
+
 def catalogue(constrained: bool = False) -> tuple[Entry, ...]:
     """The test problems without constraints, or else those with them."""
     return _WITH_CONSTRAINTS if constrained else _ENTRIES
@@ -176,9 +191,8 @@ def catalogue(constrained: bool = False) -> tuple[Entry, ...]:
 def find(number_or_name: int | str) -> Entry:
     """The entry with this name, or this number in the report."""
     key, entries = str(number_or_name).lower(), _ENTRIES + _WITH_CONSTRAINTS
-    for entry in entries:
-        if key == entry.name or (entry.number and key == str(entry.number)):
-            return entry
+    if key in BUILT_IN:
+        return BUILT_IN[key]
     if close := difflib.get_close_matches(key, [entry.name for entry in entries], n=1):
         raise ValueError(f"unknown problem {number_or_name!r}; did you mean {close[0]!r}?")
     valid = ", ".join(f"{e.name} ({e.number})" if e.number else e.name for e in entries)

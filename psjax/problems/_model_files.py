@@ -2,7 +2,9 @@
 
 import os
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +16,12 @@ from .._api.constraints import ConstraintGroup, found_constraint
 from .._api.groups import found_group
 from .._api.problem import Problem, as_in_file
 from .._api.variables import Names
+from .._constrained.barrier import pushed_inside
 from .._detection.graph import Unsplittable
-from ._catalogue import Instance, catalogue
+from ._catalogue import BUILT_IN, Instance
 
-_ENTRIES = catalogue() + catalogue(constrained=True)
-_BUILT_IN = {each.name for each in _ENTRIES} | {str(each.number) for each in _ENTRIES}
+# A start that must leave its bounds moves this far, as in Ipopt.
+_PUSH = 1e-2
 
 
 def read_nl(path: str | os.PathLike[str]) -> Instance:
@@ -40,11 +43,15 @@ def read_nl(path: str | os.PathLike[str]) -> Instance:
 
 def model_files(source: object) -> list[Path]:
     """An `.nl` file, or those of a folder. The name of a built-in problem stands for none."""
-    if not isinstance(source, str | os.PathLike) or str(source).lower() in _BUILT_IN:
+    if not isinstance(source, str | os.PathLike) or str(source).lower() in BUILT_IN:
         return []
     if not (path := Path(source)).is_dir():
+        if path.suffix == ".nl" and not path.exists():
+            raise ValueError(f"there is no file {path}")
         return [path] * (path.suffix == ".nl")
-    if not (files := sorted(each for each in path.iterdir() if each.suffix == ".nl")):
+    if not (
+        files := sorted(each for each in path.iterdir() if each.suffix == ".nl" and each.is_file())
+    ):
         raise ValueError(f"the folder {path} has no .nl files")
     return files
 
@@ -57,21 +64,33 @@ def instance_of(model: Model, path: Path) -> Instance:
         text = f"{path} has {len(model.objectives)} objectives, of which psjax takes the first"
         warnings.warn(text, stacklevel=4)
     try:
-        problem, x0 = _problem_and_start(model)
+        levels, x0 = Levels(model), np.clip(model.start, *model.bounds)
+        lifted, defined_at = levels.lifted(), None
+        if len(lifted):
+            graph, slots = levels.graph(lifted[:0])
+            defined_at = partial(elements.evaluate, graph, slots[lifted], np.arange(len(x0)))
+            x0 = np.r_[x0, np.nan_to_num(defined_at(x0))]
+        problem = _problem_of(model, levels, lifted)
     except Unsplittable as reason:
         raise ValueError(f"{path}: the model is too large, because of {reason}") from None
-    multipliers = None
+    x0, multipliers = x0 if problem.constraints else _with_finite_values(problem, x0), None
     if model.duals is not None and model.header.rows:
         others = (np.zeros(each.shape) for each in problem.constraints[1:])
         multipliers = model.duals if model.maximizes else -model.duals, *others
-    return Instance(problem, x0, None, path.stem, None, "given", model.maximizes, multipliers)
+    return Instance(problem, x0, None, path.stem, None, "given", multipliers, defined_at)
 
 
-def _problem_and_start(model: Model) -> tuple[Problem, np.ndarray]:
-    levels, n, x0 = Levels(model), model.header.variables, np.clip(model.start, *model.bounds)
-    if len(lifted := levels.lifted()):
-        graph, slots = levels.graph(lifted[:0])
-        x0 = np.r_[x0, np.nan_to_num(elements.evaluate(graph, slots[lifted], np.arange(n), x0))]
+def _with_finite_values(problem: Problem, x0: Any) -> Any:
+    """Models count on an interior-point method, which never evaluates them on a bound."""
+    lower, upper = problem.lower, problem.upper
+    if not ((x0 == lower) | (x0 == upper)).any():
+        return x0
+    is_finite = all(np.isfinite(each).all() for each in problem.value_and_grad(x0))
+    return x0 if is_finite else pushed_inside(x0, lower, upper, 1 + 0 * x0, _PUSH)
+
+
+def _problem_of(model: Model, levels: Levels, lifted: np.ndarray) -> Problem:
+    n, size = model.header.variables, model.header.variables + len(lifted)
     graph, slots = levels.graph(lifted)
     objective = slots[model.objectives[0]] if model.objectives else graph.constant(0.0)
     if model.maximizes:
@@ -79,7 +98,7 @@ def _problem_and_start(model: Model) -> tuple[Problem, np.ndarray]:
     groups = elements.of_objective(graph, int(objective))
 
     def constraint(name: str, tops: np.ndarray, limits: tuple, names: list[str]) -> ConstraintGroup:
-        return found_constraint(elements.of_rows(graph, tops), limits, len(x0), name, Names(names))
+        return found_constraint(elements.of_rows(graph, tops), limits, size, name, Names(names))
 
     constraints = []
     if model.rows:
@@ -90,10 +109,10 @@ def _problem_and_start(model: Model) -> tuple[Problem, np.ndarray]:
         names = list(map(model.row_name, rows))
         constraints.append(constraint("complementarity", slots[products], (None, 0), names))
     if len(lifted):
-        pairs = np.c_[slots[lifted], n : len(x0)].astype(np.int32)
+        pairs = np.c_[slots[lifted], n:size].astype(np.int32)
         tops = graph.sums(pairs, np.tile([1.0, -1.0], len(lifted)), 2, lifted.shape)
         constraints.append(constraint("defined variables", tops, (0, 0), []))
     lower, upper = np.c_[model.bounds, np.repeat([[-np.inf], [np.inf]], len(lifted), axis=1)]
     bounds = (lower, upper) if np.isfinite(model.bounds).any() else ()
-    problem = Problem(map(found_group, groups), len(x0), *bounds, constraints=constraints)
-    return as_in_file(problem, Names(model.column_names[:n]), model.maximizes), x0
+    problem = Problem(map(found_group, groups), size, *bounds, constraints=constraints)
+    return as_in_file(problem, Names(model.column_names[:n]), model.maximizes)

@@ -1,7 +1,9 @@
 """What a study solves: problems at given sizes, from given starts."""
 
+import collections
 import dataclasses
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -28,6 +30,7 @@ class Case:
     build: Callable[[], tuple[Problem, Any]]
     start: int = 1
     minimum: float | None = None
+    _digest: str = dataclasses.field(default="", repr=False)  # of a model file
 
     @classmethod
     def of(cls, name: str, problem: Problem, x0: Any) -> "Case":
@@ -50,7 +53,9 @@ def cases(
     found = []
     if not isinstance(problems, Mapping):
         sources = [(each, model_files(each)) for each in listed(problems)]
-        found = [_of_file(file) for _, files in sources for file in files]
+        paths = [file for _, files in sources for file in files]
+        stems = collections.Counter(each.stem for each in paths)
+        found = [_of_file(each, with_folder=stems[each.stem] > 1) for each in paths]
         problems = [each for each, files in sources if not files]
         if found and not problems:
             return found
@@ -75,13 +80,15 @@ def listed(one_or_many: Any) -> list[Any]:
     return list(one_or_many) if many else [one_or_many]
 
 
-def _of_file(path: Path) -> Case:
+def _of_file(path: Path, with_folder: bool) -> Case:
     """A file that is damaged fails in its turn, so that the others of a folder still run."""
     try:
         n = opened(path)[0].variables
     except ValueError:
         n = 0
-    return Case(path.stem, n, functools.partial(_pair, built_in.read_nl, path))
+    name = f"{path.resolve().parent.name}/" * with_folder + path.stem
+    build = functools.partial(_pair, built_in.read_nl, path)
+    return Case(name, n, build, _digest=hashlib.sha256(path.read_bytes()).hexdigest()[:12])
 
 
 def _pair(load: Callable[..., built_in.Instance], *arguments: Any) -> tuple[Problem, Any]:

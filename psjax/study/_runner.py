@@ -43,7 +43,8 @@ def run(
     Args:
         path: A CSV file, saved after each run.
         resume: Whether to keep what the file holds. A run in it is done again only if it was an
-            error, or had other options, limits or repeats. False starts the file afresh.
+            error, or had other options, limits, repeats or another model file.
+            False starts the file afresh.
         repeats: Solve this many times and keep the fastest, with the first's compile time.
         progress: Whether to report on stderr. By default it does so on a terminal.
     """
@@ -54,7 +55,7 @@ def run(
         (case, method)
         for case in cases
         for method in methods
-        if not record.has(case, method, _settings.spelled(method, limits, repeats))
+        if not record.has(case, method, _settings.spelled(case, method, limits, repeats))
     ]
     built = None
     with progress_bar(len(pending), progress) as show:
@@ -63,7 +64,9 @@ def run(
             if built is None or built.case is not case:
                 built = _Built(case)
             outcome = _attempt(built, method, limits, repeats)
-            record.add(_run_of(outcome, built, method, _settings.spelled(method, limits, repeats)))
+            record.add(
+                _run_of(outcome, built, method, _settings.spelled(case, method, limits, repeats))
+            )
     return Results(record.runs[_key(case), method.label] for case in cases for method in methods)
 
 

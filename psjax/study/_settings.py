@@ -3,15 +3,20 @@
 import ast
 import re
 
+from ._cases import Case
 from ._contenders import Contender, Limits, uses_own_test
 
 _OWN_TEST = ", gtol='default test'"
 
 
-def spelled(method: Contender, limits: Limits, repeats: int) -> str:
+def spelled(case: Case, method: Contender, limits: Limits, repeats: int) -> str:
     """It is the same in every process, and so has no addresses of objects."""
     text = " ".join(re.sub(r" at 0x\w+", "", f"{method!r}, {limits!r}, {repeats=}").split())
-    return text + _OWN_TEST * uses_own_test(method, limits)
+    return (
+        text
+        + f", model={case._digest!r}" * bool(case._digest)
+        + _OWN_TEST * uses_own_test(method, limits)
+    )
 
 
 def serves(saved: str, wanted: str) -> bool:
@@ -36,7 +41,8 @@ def parsed(settings: str) -> dict[str, str]:
             own = _options(method)
             others = {name: text for name, text in _options(limits).items() if name not in own}
             library = "psjax" if kind == "Method" else kind
-            return {"run by": library} | own | others | _options(whole)
+            rest = {name: text for name, text in _options(whole).items() if name != "model"}
+            return {"run by": library} | own | others | rest
     return {"settings": settings} if settings else {}
 
 

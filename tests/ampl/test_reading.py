@@ -336,3 +336,27 @@ def test_many_wide_rows_of_a_large_model_stay_elements(tmp_path):
     model.c, model.f = pyo.Constraint(range(n), rule=row), pyo.Objective(expr=model.x[0])
     problem = assert_as_in_pyomo(model, tmp_path / "m.nl", derivatives=False).problem
     assert [group.indices.shape for group in members_of(problem.constraints[0])] == [(n, 50)]
+
+
+def test_defined_variables_that_share_earlier_ones_do_not_multiply(tmp_path):
+    model, expected = pyo.ConcreteModel(), [np.sin(0.5), np.cos(0.5)]
+    model.x, model.e = pyo.Var(range(2), initialize=0.5), pyo.Expression(range(45))
+    model.e[0], model.e[1] = pyo.sin(model.x[0]), pyo.cos(model.x[1])
+    for k in range(2, 45):
+        model.e[k] = 0.6 * model.e[k - 1] + 0.4 * model.e[k - 2]
+        expected.append(0.6 * expected[-1] + 0.4 * expected[-2])
+    model.row, model.f = pyo.Constraint(expr=model.e[44] <= 1), pyo.Objective(expr=model.x[0] ** 2)
+    model.write(str(tmp_path / "m.nl"))
+    case = read_nl(tmp_path / "m.nl")
+    assert sum(map(len, members_of(case.problem.constraints[0]))) < 1000
+    assert_allclose(rows_at(case.problem, case.x0), expected[-1], rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "old, new",
+    [(b"O0 0", b"O0 7"), (b"b\n3", b"b\n2 1 5"), (b"n3", b"n1_0"), (b"b\n", b"x1\n0 inf\nb\n")],
+)
+def test_a_record_that_could_be_misread_is_refused(old, new, tmp_path):
+    (tmp_path / "m.nl").write_bytes(text_model("o0 v0 n3").replace(old, new))
+    with pytest.raises(ValueError, match="m.nl, line 1[1-6]"):
+        read_nl(tmp_path / "m.nl")

@@ -95,7 +95,7 @@ def test_the_result_codes(tmp_path):
 def test_options_come_from_the_environment_and_then_the_command_line(tmp_path, monkeypatch):
     monkeypatch.setenv("psjax_options", 'max_iterations = 1 hessian="sr1" wantsol=1')
     assert solved(plant(5), tmp_path).id == 400
-    assert solved(plant(5), tmp_path, "max_iterations=1e3").id == 0
+    assert solved(plant(5), tmp_path, "max_iter=1e3", "progress=False").id == 0
     mistakes = {"tol=1": "unknown option 'tol'", "gtol": "needs a value", "gtol=a": "be a number"}
     for option, message in (mistakes | {"hessian=newton": "unknown hessian"}).items():
         outcome = solved(plant(5), tmp_path, option)
@@ -156,3 +156,48 @@ def test_compare_and_studies_take_a_folder(folder, tmp_path):
     assert runs["disc"].fun == pytest.approx(12)
     with pytest.raises(ValueError, match="has no .nl files"):
         study.cases(Path(tmp_path))
+
+
+def test_a_saved_run_is_not_taken_for_another_file_of_the_same_name(tmp_path):
+    for name, least in ("a", 1), ("b", 50):
+        (folder := tmp_path / name).mkdir()
+        (folder / "m.nl").write_bytes(text_model(f"o0 o77 v0 n{least}"))
+        (run,) = study.run(study.cases(folder), study.Method("usual"), path=tmp_path / "runs.csv")
+        assert run.fun == pytest.approx(least)
+    assert [each.name for each in study.cases([tmp_path / "a", tmp_path / "b"])] == ["a/m", "b/m"]
+
+
+def test_a_start_on_a_bound_is_moved_if_the_objective_is_not_finite_there(tmp_path):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0, None))
+    model.f = pyo.Objective(expr=model.x - pyo.log(model.x))
+    assert "Objective 1 after" in solved(model, tmp_path).message
+
+
+@pytest.mark.parametrize("rate, code", [(1.02, 0), (3.7, 500)])
+def test_a_long_chain_of_defined_variables_is_confirmed_by_the_model_itself(rate, code, tmp_path):
+    """The logistic map is chaotic at the second rate."""
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(initialize=0.3, bounds=(0.01, 0.4)), pyo.Expression(range(100))
+    for k in model.y:
+        last = model.y[k - 1] if k else model.x
+        model.y[k] = rate * last * (1 - last)
+    model.f = pyo.Objective(expr=(model.y[99] - 0.5) ** 2)
+    outcome = solved(model, tmp_path)
+    main(["solve", str(tmp_path / "a.b.nl"), "--save", str(tmp_path / "x.npy")])
+    (y,) = np.load(tmp_path / "x.npy")
+    assert outcome.id == code
+    for _ in range(100 * (code == 0)):
+        y = rate * y * (1 - y)
+    assert code or f"Objective {(y - 0.5) ** 2:.7f}"[:-1] in outcome.message
+
+
+def test_the_duals_of_a_complementarity_condition_balance_the_gradient(tmp_path):
+    """The least (x − 2)² + y² where the row y − 1 complements x ≥ 0, so that y = 1."""
+    text = text_model("o0 o77 o1 v0 n2 o77 v1", 2).decode().replace(" 2 0 1 0 0", " 2 1 1 0 0")
+    rest = "C0\no1\nv1\nn1\nr\n5 1 1\nx2\n0 1\n1 2\nb\n2 0\n3\n"
+    (tmp_path / "m.nl").write_text(text.replace("b\n3\n3\n", rest))
+    assert main([str(tmp_path / "m"), "-AMPL"]) == 0
+    assert_allclose(
+        np.array((tmp_path / "m.sol").read_text().split()[-6:-3], float), [2, 2, 1], 1e-5
+    )

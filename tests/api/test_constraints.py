@@ -69,9 +69,10 @@ def test_a_feasible_point_needs_no_objective_and_an_empty_group_no_rows():
     groups = (
         ConstraintGroup(gap, PAIRS, lower=1, upper=1),
         ConstraintGroup(gap, np.zeros((0, 2), int)),
+        ConstraintGroup(jnp.square, np.zeros((0, 2), int), upper=[1, 2]),
     )
     result = psjax.minimize(Problem([], 4, constraints=groups), np.zeros(4))
-    assert result.success and result.multipliers[1].shape == (0,)
+    assert result.success and [each.shape for each in result.multipliers[1:]] == [(0,), (0, 2)]
     assert_allclose(np.diff(result.x), 1)
 
 

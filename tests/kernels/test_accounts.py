@@ -128,17 +128,13 @@ HIDING_NAN = {
 def test_where_xla_avoids_a_nan_it_has_the_last_word(name, request):
     element, data = HIDING_NAN[name]
     group = psjax.ElementGroup(element, [[0], [1], [2]], params=np.array(data, float))
-
-    def solution():
-        try:
-            return psjax.minimize(psjax.Problem([group], 3), np.ones(3)).x
-        except ValueError:  # Later versions of XLA do not avoid the overflow.
-            assert name == "an overflow"
-            return np.full(3, np.nan)
-
-    usual = solution()
+    if name == "an overflow" and not np.isfinite(jax.jit(element)(np.ones(1), 800.0)):
+        pytest.skip("this version of XLA does not avoid the overflow")
+    usual = psjax.minimize(psjax.Problem([group], 3), np.ones(3))
     request.getfixturevalue("compiled")
-    assert_allclose(usual, solution(), atol=1e-7)
+    by_xla = psjax.minimize(psjax.Problem([group], 3), np.ones(3))
+    assert usual.status == by_xla.status
+    assert_allclose(usual.x, by_xla.x, atol=1e-7)
 
 
 def test_a_compilation_that_fails_on_the_side_is_done_again(monkeypatch):
