@@ -43,6 +43,10 @@ def plot_convergence(results: Results) -> "Figure":
         row[0].set_xscale("symlog", linthresh=1, linscale=0.3)
         row[0].set(xlabel="iterations", ylabel="projected gradient", xlim=(0, None))
         row[1].set(xlabel="seconds, without compilation", xscale="log")
+        # Labels between the powers of ten would overlap, so the axis ends at such powers.
+        first, last = np.log10(row[1].get_xlim())
+        row[1].set_xlim(10 ** np.floor(first), 10 ** np.ceil(last))
+        row[1].tick_params("x", which="minor", labelbottom=False)
         row[1].sharey(row[0])
         row[0].set_yscale("log")
         row[0].set_title(str(case), loc="left", parse_math=False)
