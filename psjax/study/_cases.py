@@ -30,7 +30,7 @@ class Case:
     build: Callable[[], tuple[Problem, Any]]
     start: int = 1
     minimum: float | None = None
-    _digest: str = dataclasses.field(default="", repr=False)  # of a model file
+    _digest: str = dataclasses.field(default="", repr=False)
 
     @classmethod
     def of(cls, name: str, problem: Problem, x0: Any) -> "Case":
@@ -73,6 +73,11 @@ def cases(
                 build = functools.partial(_pair, built_in.load, entry.name, n, start)
                 found.append(Case(entry.name, int(n), build, int(start), entry.minimum(n)))
     return found
+
+
+def digest_of(case: Case) -> str:
+    """Of its model file, if it has one."""
+    return case._digest
 
 
 def listed(one_or_many: Any) -> list[Any]:

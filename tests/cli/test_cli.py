@@ -130,7 +130,7 @@ def assert_one_line(answer, message):
         ("solve cube --start 2", "only start 1"),
         ("solve cube --hessian bgfs", "unknown hessian 'bgfs'"),
         ("solve cube --save nowhere/x.npy", "folder that exists"),
-        ("solve missing.py", "no file missing.py"),
+        ("solve missing.py", "no file or folder missing.py"),
         ("compare cube --solver cg lu", "unknown solver 'lu'"),
         ("compare cube 36", "twice"),
     ],
