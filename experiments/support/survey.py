@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import multiprocessing.connection
 import os
+import resource
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -13,6 +14,8 @@ from typing import Any, NamedTuple
 Tell = Callable[[dict[str, Any]], None]
 # For each problem and each task, what was found.
 Runs = dict[str, dict[str, dict[str, Any]]]
+# The workers divide this share of the machine's memory, so that one problem cannot stop the others.
+MEMORY_SHARE = 0.75
 
 
 class Survey(NamedTuple):
@@ -42,6 +45,9 @@ class Survey(NamedTuple):
 
 def serve(survey: Survey, core: int, line: Any) -> None:
     """A worker on one core. It answers each task with findings and then None."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    allowed = int(MEMORY_SHARE * memory / len(os.sched_getaffinity(0)))
+    resource.setrlimit(resource.RLIMIT_DATA, (allowed, allowed))
     os.sched_setaffinity(0, {core})
     import jax
 
