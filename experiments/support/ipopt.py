@@ -124,6 +124,29 @@ def by_callbacks(
     )
 
 
+class NotSparse(ValueError):
+    """psjax keeps the Hessian in a form that Ipopt does not take."""
+
+
+def dense(f: Callable[[Any], Any], c: Callable[[Any], Any], x0: np.ndarray) -> Statement:
+    """On JAX's compiled derivatives of the plain functions, as full matrices."""
+    n, m = len(x0), jax.eval_shape(c, x0).size
+    triangle = np.tril_indices(n)
+
+    def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+        ready = jax.jit(function).lower(x0, *example).compile()
+        return lambda *arguments: jax.tree.map(np.asarray, ready(*arguments))
+
+    lagrangian = jax.hessian(lambda x, weight, y: weight[0] * f(x) + y @ c(x))
+    hessian = compiled(lagrangian, np.ones(1), np.zeros(m))
+    return by_callbacks(
+        (n, m),
+        (compiled(f), compiled(jax.value_and_grad(f)), compiled(c)),
+        (*np.divmod(np.arange(m * n), n), compiled(lambda x: (c(x), jax.jacrev(c)(x).ravel()))),
+        (*triangle, lambda *arguments: hessian(*arguments)[triangle]),
+    )
+
+
 def limits_of(problem: Problem, x0: np.ndarray) -> Limits:
     objective = objective_of(problem, DOUBLE, problem.ravel(x0))
     low, high = zip(*((each.lower, each.upper) for each in problem.constraints), strict=True)
@@ -141,7 +164,7 @@ def of_problem(problem: Problem, x0: np.ndarray) -> Statement:
     n, m, data = len(x0), len(objective.constraints) * has_rows, with_dtype(objective, DOUBLE)
     sparsity = kkt.pattern_of(objective).sparsity
     if sparsity.sums:
-        raise ValueError("Ipopt would need a dense Hessian for a function of long sums")
+        raise NotSparse("Ipopt needs a dense Hessian for a function of long sums")
     rows, columns = sparsity.coordinates()
     rows, columns = np.maximum(rows, columns).astype(int), np.minimum(rows, columns).astype(int)
     in_hessian, in_jacobian = rows < n, (rows >= n) & has_rows

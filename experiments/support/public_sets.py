@@ -97,7 +97,7 @@ def models(folder: Path) -> Makers:
 def _by_casadi(x: Any, f: Any, c: Any, x0: np.ndarray, limits: ipopt.Limits) -> Reference:
     import casadi
 
-    y = type(x).sym("y", c.numel())
+    y, c = type(x).sym("y", c.numel()), casadi.densify(c)  # A row may have no terms.
     outputs = [f, casadi.gradient(f, x), c, casadi.gradient(casadi.dot(y, c), x)]
     function = casadi.Function("evaluate", [x, y], outputs)
 
@@ -216,7 +216,14 @@ def _from_sif2jax(given: Any) -> Instance:
         return *jax.value_and_grad(f)(x), values, *pull_back(y)
 
     limits = ipopt.Limits(lower, upper, np.zeros(len(high)), high)
-    for_ipopt = functools.cache(lambda: ipopt.of_problem(*instance.pose()[:2]))
+
+    @functools.cache
+    def for_ipopt() -> ipopt.Statement:
+        try:
+            return ipopt.of_problem(*instance.pose()[:2])
+        except ipopt.NotSparse:
+            return ipopt.dense(f, c, x0)
+
     instance = Instance(pose, lambda: Reference(x0, limits, evaluate, for_ipopt))
     return instance
 
