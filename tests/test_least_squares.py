@@ -185,7 +185,8 @@ def test_a_pose_graph_swings_into_place_however_it_is_written():
     assert_array_equal(result.x[0], start[0])
 
     whole = psjax.minimize(graph.build(scalar=True)[0], start)
-    assert whole.success and whole.nit <= 15
+    # Rounding decides how long the run goes on after it has reached the minimum.
+    assert whole.success and whole.nit <= 30 and whole.history.fun[5] <= whole.fun * (1 + 1e-8)
     assert whole.fun == pytest.approx(result.fun, rel=1e-6) and whole.fun <= result.fun
 
 

@@ -8,7 +8,7 @@ from .._api.minimize import minimize
 from .._api.problem import in_own_sense
 from .._api.result import Result
 from .._iteration.status import Status
-from ..problems._catalogue import Instance
+from ..problems._catalogue import Instance, definitions_of
 
 # The model's own expressions must confirm f to this share, and the rows to this much.
 _CONFIRMED = 1e-6
@@ -34,9 +34,9 @@ def answer_to(case: Instance, options: dict[str, Any]) -> Answer:
     x, fun, status, message = problem.ravel(result.x), result.fun, result.status, result.message
     if case.maximizes and status == Status.UNBOUNDED:
         message = _UNBOUNDED_ABOVE
-    if case._defined_at is not None:
+    if (defined_at := definitions_of(case)) is not None:
         x = x[: -len(problem.constraints[-1].lower)]
-        exact = np.r_[x, case._defined_at(x)]
+        exact = np.r_[x, defined_at(x)]
         fun = float(problem.value(exact))
         rows = zip(problem.constraints[:-1], problem.constraint_values(exact), strict=False)
         allowed = result.constraint_violation + _CONFIRMED

@@ -53,6 +53,11 @@ class Instance:
         return in_own_sense(self.problem, 1.0) < 0
 
 
+def definitions_of(case: Instance) -> Callable[[np.ndarray], np.ndarray] | None:
+    """What gives the defined variables that have become variables, if there are any."""
+    return case._defined_at
+
+
 @dataclasses.dataclass(frozen=True)
 class Entry:
     """A test problem in the catalogue.

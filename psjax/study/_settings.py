@@ -3,7 +3,7 @@
 import ast
 import re
 
-from ._cases import Case
+from ._cases import Case, digest_of
 from ._contenders import Contender, Limits, uses_own_test
 
 _OWN_TEST = ", gtol='default test'"
@@ -14,7 +14,7 @@ def spelled(case: Case, method: Contender, limits: Limits, repeats: int) -> str:
     text = " ".join(re.sub(r" at 0x\w+", "", f"{method!r}, {limits!r}, {repeats=}").split())
     return (
         text
-        + f", model={case._digest!r}" * bool(case._digest)
+        + f", model={digest_of(case)!r}" * bool(digest_of(case))
         + _OWN_TEST * uses_own_test(method, limits)
     )
 
