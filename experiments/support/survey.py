@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import multiprocessing.connection
 import os
+import re
 import resource
 import time
 from collections.abc import Callable, Collection
@@ -67,7 +68,8 @@ def serve(survey: Survey, core: int, line: Any) -> None:
                 instance, latest = known[name](), name
             survey.examine(instance, survey.tasks[task], tell)
         except Exception as error:
-            tell({"error": f"{type(error).__name__}: {error}"[:200]})
+            without_folders = re.sub(r"(?<!\S)/\S*/", "", str(error))
+            tell({"error": f"{type(error).__name__}: {without_folders}"[:200]})
         line.send(None)
 
 
