@@ -1,5 +1,6 @@
 """CasADi's Ipopt with MUMPS, on CasADi's own expressions or on functions of NumPy arrays."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -124,6 +125,12 @@ def by_callbacks(
     )
 
 
+def _compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """It is compiled now, and gives NumPy arrays."""
+    ready = jax.jit(function).lower(*example).compile()
+    return lambda *arguments: jax.tree.map(np.asarray, ready(*arguments))
+
+
 class NotSparse(ValueError):
     """psjax keeps the Hessian in a form that Ipopt does not take."""
 
@@ -132,17 +139,13 @@ def dense(f: Callable[[Any], Any], c: Callable[[Any], Any], x0: np.ndarray) -> S
     """On JAX's compiled derivatives of the plain functions, as full matrices."""
     n, m = len(x0), jax.eval_shape(c, x0).size
     triangle = np.tril_indices(n)
-
-    def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-        ready = jax.jit(function).lower(x0, *example).compile()
-        return lambda *arguments: jax.tree.map(np.asarray, ready(*arguments))
-
     lagrangian = jax.hessian(lambda x, weight, y: weight[0] * f(x) + y @ c(x))
-    hessian = compiled(lagrangian, np.ones(1), np.zeros(m))
+    hessian = _compiled(lagrangian, x0, np.ones(1), np.zeros(m))
+    jacobian = _compiled(lambda x: (c(x), jax.jacrev(c)(x).ravel()), x0)
     return by_callbacks(
         (n, m),
-        (compiled(f), compiled(jax.value_and_grad(f)), compiled(c)),
-        (*np.divmod(np.arange(m * n), n), compiled(lambda x: (c(x), jax.jacrev(c)(x).ravel()))),
+        tuple(_compiled(each, x0) for each in (f, jax.value_and_grad(f), c)),
+        (*np.divmod(np.arange(m * n), n), jacobian),
         (*triangle, lambda *arguments: hessian(*arguments)[triangle]),
     )
 
@@ -171,8 +174,7 @@ def of_problem(problem: Problem, x0: np.ndarray) -> Statement:
     offsets = joined(split_rows(problem.constraints, np.zeros(len(objective.constraints)), True))
 
     def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-        ready = jax.jit(function).lower(data, *example).compile()
-        return lambda *arguments: jax.tree.map(np.asarray, ready(data, *arguments))
+        return functools.partial(_compiled(function, data, *example), data)
 
     def values(p: Any, x: Any) -> Any:
         return (p.constraints.as_written(x).values + offsets)[:m]

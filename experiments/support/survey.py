@@ -46,13 +46,15 @@ class Survey(NamedTuple):
 
 def serve(survey: Survey, core: int, line: Any) -> None:
     """A worker on one core. It answers each task with findings and then None."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    allowed = int(MEMORY_SHARE * memory / len(os.sched_getaffinity(0)))
-    resource.setrlimit(resource.RLIMIT_DATA, (allowed, allowed))
+    workers = len(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {core})
     import jax
 
     from psjax._kernels import store
+    from psjax._system.memory import total_memory
+
+    allowed = int(MEMORY_SHARE * total_memory() / workers)
+    resource.setrlimit(resource.RLIMIT_DATA, (allowed, allowed))
 
     def tell(found: dict[str, Any]) -> None:
         line.send(json.loads(json.dumps(found, default=lambda a: a.item())))
