@@ -12,10 +12,10 @@ from ._api.result import Result as Result
 from ._api.scipy_method import scipy_method as scipy_method
 from ._detection import StructureWarning as StructureWarning
 from ._iteration.status import Status as Status
-from ._iteration.trust_region import TrustRegion as TrustRegion
 from ._ldl import Factor as Factor
 from ._ldl import ldl as ldl
 from ._ldl import ldl_analysis as ldl_analysis
+from ._methods.report.trust_region import TrustRegion as TrustRegion
 from ._models.limited import LBFGS as LBFGS
 from ._models.limited import LSR1 as LSR1
 from ._models.models import Elements as Elements

@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from .._constrained.augmented import AugmentedLagrangian
-from .._constrained.interior import InteriorPoint
-from .._iteration.default import ElementDamping
 from .._iteration.step import Algorithm, Iteration
 from .._iteration.strategy import FEW_VARIABLES, Strategy
-from .._iteration.trust_region import TrustRegion
 from .._kernels.pytrees import is_extension
 from .._kernels.store import keeps_to_devices
+from .._methods.augmented.method import AugmentedLagrangian
+from .._methods.interior.method import InteriorPoint
+from .._methods.newton.method import ElementDamping
+from .._methods.report.trust_region import TrustRegion
 from .._models import updates
 from .._models.limited import LBFGS, LSR1
 from .._models.models import (

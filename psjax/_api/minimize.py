@@ -20,10 +20,10 @@ from .._iteration.diagnosis import operation_to_blame
 from .._iteration.status import INVALID_START, Status
 from .._iteration.step import Algorithm, Start, State
 from .._iteration.strategy import Tolerances
-from .._iteration.trust_region import TrustRegion
 from .._kernels import accounts, flow
 from .._kernels.blocks import Matrices
 from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, real_array, to_host
+from .._methods.report.trust_region import TrustRegion
 from .._models.models import HessianModel
 from .._structure.objective import Objective
 from .._structure.partitioned import matrices_of

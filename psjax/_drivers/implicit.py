@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._iteration.strategy import Model
-from .._iteration.units import readers
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector, finite
 from .._kernels.pytrees import Packed
+from .._methods.newton.units import readers
 from .._solvers.interface import Context, IfIndefinite, Solver
 from .._solvers.workspace import Pattern, Remote
 from .._structure.hessian import Hessian

@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._constrained.optimality import Stationarity
-from .._constrained.scaling import Scales
+from .._iteration.optimality import Stationarity
+from .._iteration.scaling import Scales
 from .._iteration.status import CONVERGED
 from .._iteration.step import State
-from .._iteration.units import readers
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector, finite
+from .._methods.newton.units import readers
 from .._solvers import kkt
 from .._solvers.workspace import Remote, System
 from .._structure.constraints import Linearization, RowVector

@@ -1,1 +1,1 @@
-"""The iteration, with its two globalizations: the trust region and element damping."""
+"""The step that the methods share, their interface, the statuses, and the check of success."""

@@ -52,7 +52,7 @@ class Start(NamedTuple):
 
 
 class Iteration(Choice):
-    """What a driver runs. This one is for bounds alone, and `_constrained` has the others."""
+    """What a driver runs. This one is for bounds alone, and `_methods` has the others."""
 
     # Whether its matrices are the Lagrangian's, which it factors together with the Jacobian.
     factors_lagrangian: ClassVar[bool] = False

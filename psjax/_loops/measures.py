@@ -1,6 +1,6 @@
 """What the iteration measures element by element, each in one pass over a group.
 
-The formulas are explained where they are written for NumPy and JAX, in `_iteration`.
+The formulas are explained where they are written for NumPy and JAX, in `_methods.newton`.
 """
 
 import numpy as np

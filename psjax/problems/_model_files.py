@@ -16,8 +16,8 @@ from .._api.constraints import ConstraintGroup, found_constraint
 from .._api.groups import found_group
 from .._api.problem import Problem, as_in_file
 from .._api.variables import Names
-from .._constrained.barrier import pushed_inside
 from .._detection.graph import Unsplittable
+from .._methods.interior.barrier import pushed_inside
 from ._catalogue import BUILT_IN, Instance
 
 # A start that must leave its bounds moves this far, as in Ipopt.

@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Scalars, Vector
-from .._kernels.flow import xp
-from .._kernels.store import kernel
-from .._structure.gauss_newton import gradients_for_residuals_at
+from ..._iteration.strategy import FEW_VARIABLES, Iterate, Line
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
+from ..._kernels.flow import xp
+from ..._kernels.store import kernel
+from ..._structure.gauss_newton import gradients_for_residuals_at
 from . import units
 from .line_search import Changes, Search
-from .strategy import FEW_VARIABLES, Iterate, Line
 
 # Marquardt's scale of a variable falls by at most this factor an iteration, so that a parameter
 # whose influence is fading cannot run away.

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels import flow
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
-from .._structure.constraints import RowVector
+from ..._kernels import flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
+from ..._structure.constraints import RowVector
 from .barrier import Primal
 from .newton import Step
 

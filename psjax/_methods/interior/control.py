@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._iteration.step import Setting, State
-from .._kernels import blocks, flow
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
-from .._solvers import kkt
-from .._structure.constraints import RowVector
+from ..._iteration.optimality import Duals
+from ..._iteration.step import Setting, State
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
+from ..._solvers import kkt
+from ..._structure.constraints import RowVector
 from .barrier import Box, Sides
 from .filter import Filter
 from .newton import Corrections, Equations
-from .optimality import Duals
 from .schedule import BarrierParameter
 
 # A run is stuck after this many failed searches in a row.

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._kernels import blocks
-from .._kernels.blocks import Vector
-from .._kernels.store import frequent_kernel
-from .._structure.hessian import Hessian
-from .._structure.incidence import Incidence
-from .._structure.operators import dense
+from ..._kernels import blocks
+from ..._kernels.blocks import Vector
+from ..._kernels.store import frequent_kernel
+from ..._structure.hessian import Hessian
+from ..._structure.incidence import Incidence
+from ..._structure.operators import dense
 
 
 @frequent_kernel

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Scalar, Vector, Vectors
-from .._kernels.flow import xp
+from ..._iteration.strategy import Iterate
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Scalar, Vector, Vectors
+from ..._kernels.flow import xp
 from . import rounding
-from .strategy import Iterate
 
 # A point is accurate if the distance that is left is this share of the size of x. Gauss-Newton
 # steps converge only linearly, so that the estimate errs the other way and needs a margin.

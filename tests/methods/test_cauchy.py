@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from random_problems import draw
 
-from psjax._iteration.cauchy import generalized_cauchy_step
+from psjax._methods.report.cauchy import generalized_cauchy_step
 
 cauchy_step = jax.jit(generalized_cauchy_step)
 

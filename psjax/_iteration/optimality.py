@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._iteration.status import CONVERGED, ROUNDING, RUNNING, STALLED, UNBOUNDED
-from .._iteration.step import Row, Setting, State, has_diverged
 from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
@@ -19,6 +17,8 @@ from .._structure.constraints import Linearization, RowVector
 from .._structure.incidence import Incidence
 from .._structure.objective import Objective, Point
 from .scaling import Scales
+from .status import CONVERGED, ROUNDING, RUNNING, STALLED, UNBOUNDED
+from .step import Row, Setting, State, has_diverged
 
 # In the units of `scaling`, a run aims at the first error, and the second will do if it stalls.
 TOLERANCE, _PASSABLE = 1e-8, 1e-6

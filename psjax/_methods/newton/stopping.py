@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
+from ..._iteration.status import CONVERGED, ROUNDING, RUNNING, STALLED
+from ..._iteration.strategy import FEW_VARIABLES, Iterate
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
 from . import accuracy, rounding
 from .accuracy import Forces, Measures
 from .line_search import Search
-from .status import CONVERGED, ROUNDING, RUNNING, STALLED
-from .strategy import FEW_VARIABLES, Iterate
 
 # No rate of convergence is taken to be slower than this.
 _SLOWEST = 0.99

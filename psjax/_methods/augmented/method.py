@@ -11,21 +11,21 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._iteration import step as iteration
-from .._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
-from .._iteration.step import Iteration, Setting, Start, State
-from .._iteration.strategy import Tolerances
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Vector
-from .._kernels.flow import xp
-from .._solvers.auto import Auto
-from .._solvers.cg import ConjugateGradient
-from .._solvers.interface import Solver, tally
-from .._solvers.preconditioners import Diagonal
-from .._structure.constraints import RowVector
-from .._structure.objective import Objective
-from . import optimality, scaling
-from .optimality import Duals
+from ..._iteration import optimality, scaling
+from ..._iteration import step as iteration
+from ..._iteration.optimality import Duals
+from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
+from ..._iteration.step import Iteration, Setting, Start, State
+from ..._iteration.strategy import Tolerances
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Vector
+from ..._kernels.flow import xp
+from ..._solvers.auto import Auto
+from ..._solvers.cg import ConjugateGradient
+from ..._solvers.interface import Solver, tally
+from ..._solvers.preconditioners import Diagonal
+from ..._structure.constraints import RowVector
+from ..._structure.objective import Objective
 
 # In the units of `scaling`, ρ starts at the first value. It rises by the factor unless the change
 # of λ/ρ has fallen to the given share of the last (Birgin and Martínez, 2014).

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
-from .._kernels.flow import xp
-from .._structure.objective import Point, sum_elements
+from ..._iteration.strategy import Iterate, Line
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
+from ..._kernels.flow import xp
+from ..._structure.objective import Point, sum_elements
 from .rounding import MEASURABLE, RoundingErrors
-from .strategy import Iterate, Line
 
 # A point is acceptable if f falls by this share of what the model predicts.
 _SUFFICIENT = 0.01

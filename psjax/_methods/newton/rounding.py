@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import blocks
-from .._kernels.blocks import Scalars, Vectors
-from .._structure.hessian import Hessian
-from .._structure.objective import Point
+from ..._kernels import blocks
+from ..._kernels.blocks import Scalars, Vectors
+from ..._structure.hessian import Hessian
+from ..._structure.objective import Point
 
 # An element's value is trusted to this many rounding errors of its largest term.
 NOISE = 16

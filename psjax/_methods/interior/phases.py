@@ -8,14 +8,15 @@ from __future__ import annotations
 
 from jaxtyping import Array, Bool, Int
 
-from .._iteration.status import CONVERGED, INFEASIBLE, RUNNING
-from .._iteration.step import Setting, State
-from .._kernels import flow
-from .._kernels.blocks import Scalar
-from .._kernels.flow import xp
-from .._solvers import kkt
-from .._solvers.interface import Counts, tally
-from . import optimality, schedule
+from ..._iteration import optimality
+from ..._iteration.status import CONVERGED, INFEASIBLE, RUNNING
+from ..._iteration.step import Setting, State
+from ..._kernels import flow
+from ..._kernels.blocks import Scalar
+from ..._kernels.flow import xp
+from ..._solvers import kkt
+from ..._solvers.interface import Counts, tally
+from . import schedule
 from .barrier import Primal
 from .control import Interior, Restoration, equations_at, slope_of_lagrangian, total_force
 from .filter import Filter, FilterSearch

@@ -10,14 +10,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Vector, Vectors
-from .._kernels.flow import xp
-from .._solvers.interface import Counts, IfIndefinite, Solver, tally
-from .._structure.objective import Objective, Point
+from ..._iteration.strategy import FEW_VARIABLES, Iterate, Line, Model, Proposal, Strategy, Trial
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Vector, Vectors
+from ..._kernels.flow import xp
+from ..._solvers.interface import Counts, IfIndefinite, Solver, tally
+from ..._structure.objective import Objective, Point
 from . import damping, faces, least_squares, line_search, rounding, saddles, stopping, units
 from .control import Control
-from .strategy import FEW_VARIABLES, Iterate, Line, Model, Proposal, Strategy, Trial
 
 # The Newton-like step is kept if it has this share of the Cauchy step's model decrease.
 _CAUCHY_SHARE = 0.1

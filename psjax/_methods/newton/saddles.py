@@ -7,12 +7,12 @@ solver gets the exact Hessian and a pseudo-random gradient, and reports any nega
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Vector
-from .._kernels.flow import xp
+from ..._iteration.strategy import Iterate, Line, Model
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Vector
+from ..._kernels.flow import xp
 from . import faces, units
 from .line_search import Search
-from .strategy import Iterate, Line, Model
 
 # An escape first tries this share of the radius, which is about the size of x.
 _SHARE_OF_RADIUS = 0.1

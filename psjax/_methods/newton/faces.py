@@ -14,11 +14,11 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._kernels import flow
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
-from .._solvers.interface import Context, Counts, Direction, Solver, tally
-from .strategy import Iterate, Line, Model
+from ..._iteration.strategy import Iterate, Line, Model
+from ..._kernels import flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
+from ..._solvers.interface import Context, Counts, Direction, Solver, tally
 
 # A step is good enough when projecting it onto the box keeps this share of its model decrease.
 _KEPT = 0.5

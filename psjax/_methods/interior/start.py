@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._iteration.step import Setting, Start, State
-from .._kernels import flow
-from .._kernels.flow import xp
-from .._solvers import kkt
-from .._solvers.interface import Counts, tally
-from . import optimality, scaling
+from ..._iteration import optimality, scaling
+from ..._iteration.optimality import Duals
+from ..._iteration.step import Setting, Start, State
+from ..._kernels import flow
+from ..._kernels.flow import xp
+from ..._solvers import kkt
+from ..._solvers.interface import Counts, tally
 from .barrier import Box, Primal, both_ways, pushed_inside
 from .control import Interior, Restoration, negligible, slope_of_lagrangian, total_force
 from .filter import Filter
 from .newton import Corrections, Equations
-from .optimality import Duals
 from .schedule import BarrierParameter
 
 # The start is moved this share of a unit inside its bounds, or the second if it has multipliers.

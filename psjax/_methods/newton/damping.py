@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Scalars
-from .._kernels.flow import xp
+from ..._iteration.strategy import Iterate, Model
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Scalars
+from ..._kernels.flow import xp
 from . import units
 from .control import Control
 from .line_search import Changes, Sample, Search
-from .strategy import Iterate, Model
 
 # An element's damping falls by this factor an iteration, unless its error holds it up.
 _DECAY = 0.3

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from .._kernels import flow
-from .._kernels.blocks import Scalar, Vector, Vectors
-from .._kernels.flow import xp
-from .._solvers.interface import Counts, IfIndefinite, Solver, longest_step, tally
-from .._structure.objective import Objective, Point, sum_elements
+from ..._iteration.status import CONVERGED, RUNNING, STALLED
+from ..._iteration.strategy import Iterate, Line, Model, Proposal, Strategy, Trial
+from ..._kernels import flow
+from ..._kernels.blocks import Scalar, Vector, Vectors
+from ..._kernels.flow import xp
+from ..._solvers.interface import Counts, IfIndefinite, Solver, longest_step, tally
+from ..._structure.objective import Objective, Point, sum_elements
 from .cauchy import generalized_cauchy_step
-from .status import CONVERGED, RUNNING, STALLED
-from .strategy import Iterate, Line, Model, Proposal, Strategy, Trial
 
 _LARGEST_FORCING = 0.1  # (4.2)
 # The radius grows at every very successful step; the cap only keeps its square finite.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._kernels import blocks
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
-from .._structure.constraints import Linearization, RowVector
-from .._structure.objective import Objective, Point
-from .scaling import Scales
+from ..._iteration.scaling import Scales
+from ..._kernels import blocks
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
+from ..._structure.constraints import Linearization, RowVector
+from ..._structure.objective import Objective, Point
 
 Sides = Float[Array, "2 N"]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Scalars, Vector
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
 from . import least_squares, rounding, stopping, units
 
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._kernels import flow
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
-from .._solvers import kkt
-from .._solvers.interface import Counts, tally
-from .._solvers.workspace import Remote, System, Workspace
-from .._structure.constraints import RowVector
+from ..._kernels import flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
+from ..._solvers import kkt
+from ..._solvers.interface import Counts, tally
+from ..._solvers.workspace import Remote, System, Workspace
+from ..._structure.constraints import RowVector
 from .barrier import Box, Sides, both_ways
 
 # δ starts at the first value, or at the second share of the one that last served. It rises by the

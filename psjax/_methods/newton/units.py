@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
-from .._kernels.flow import xp
-from .._structure.hessian import Hessian
-from .._structure.incidence import Incidence
-from .._structure.objective import Objective, Point
-from .._structure.operators import Operator
+from ..._iteration.strategy import Iterate
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
+from ..._kernels.flow import xp
+from ..._structure.hessian import Hessian
+from ..._structure.incidence import Incidence
+from ..._structure.objective import Objective, Point
+from ..._structure.operators import Operator
 from .rounding import MEASURABLE
-from .strategy import Iterate
 
 # The radius is only a safeguard. It starts at this multiple of the size of x, or at the second
 # for a fit, whose parameters must not be carried to where they no longer matter.

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._kernels import flow
-from .._kernels.blocks import Scalar, Vector
-from .._kernels.flow import xp
+from ..._iteration.optimality import Duals
+from ..._kernels import flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
 from .barrier import Box, Primal, Sides, longest_share
-from .optimality import Duals
 
 _FIRST = 0.1
 # μ stays free while the error is under this share of the largest of the last few.

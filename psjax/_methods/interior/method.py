@@ -7,20 +7,21 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._iteration import units
-from .._iteration.status import INFEASIBLE, INVALID_START, RUNNING
-from .._iteration.step import Iteration, Row, Setting, Start, State, horizon_of, is_valid_start
-from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Vector
-from .._kernels.flow import xp
-from .._solvers import kkt
-from .._solvers.direct import Multifrontal
-from .._solvers.interface import Counts, Solver, tally
-from .._solvers.workspace import Pattern
-from .._structure.constraints import RowVector
-from .._structure.objective import Objective
+from ..._iteration import optimality
+from ..._iteration.status import INFEASIBLE, INVALID_START, RUNNING
+from ..._iteration.step import Iteration, Row, Setting, Start, State, horizon_of, is_valid_start
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Matrices, Scalar, Vector
+from ..._kernels.flow import xp
+from ..._solvers import kkt
+from ..._solvers.direct import Multifrontal
+from ..._solvers.interface import Counts, Solver, tally
+from ..._solvers.workspace import Pattern
+from ..._structure.constraints import RowVector
+from ..._structure.objective import Objective
+from ..newton import units
 from . import filter as filters
-from . import optimality, schedule
+from . import schedule
 from .barrier import Primal, Sides, both_ways, longest_share
 from .control import Interior, equations_at, slope_of_lagrangian
 from .filter import FilterSearch, Goal

@@ -1,0 +1,1 @@
+"""The methods, one in each folder. docs/algorithms.md gives each as pseudocode."""

@@ -1,0 +1,1 @@
+"""The method of Conn, Gould, Lescrenier and Toint (1988)."""
