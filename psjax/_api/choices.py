@@ -105,6 +105,7 @@ def fitted(
     solver = method.solver_for(layout, solver)
     solver = Compiled(solver) if is_extension(solver) else solver
     packed = HessianModels.of(models, layout, strategy.scales_updates)
+    packed = dataclasses.replace(packed, of_lagrangian=method.factors_lagrangian)
     linearized = tuple(i for i in range(len(objective.groups)) if packed.linearized[i])
     objective = dataclasses.replace(objective, linearized=linearized)
     return objective, Algorithm(packed, solver, strategy, method)

@@ -47,10 +47,11 @@ _NAMES = {
     r"control\.(curvatures|metrics\..*|fit\..*)": r"strategy.\1",
     r"memory(.*)": r"solver\1",
     r"duals\.at\.values": "values.constraints",
-    r"duals\.(multipliers|gradient|scales\..*|least|idle)": r"\1",
+    r"duals\.(multipliers|gradient|scales\..*)": r"\1",
+    r"progress\..*": r"\g<0>",
     r"control\.(estimates|penalties|tolerance|change|rises|anchor|leash)": r"augmented.\1",
     r"control\.(slacks|gaps|z|least_shift)": r"interior.\1",
-    r"control\.(failures|short_steps|nudges|is_at_saddle)": r"interior.\1",
+    r"control\.(shortened|lacks_[a-z]+|is_second_attempt)": r"interior.\1",
     r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(
@@ -107,6 +108,7 @@ class Checkpoint:
             raise ValueError(
                 f"cannot write the checkpoint {self.path}: name a file in a writable folder"
             )
+        self._loaded: Saved | None = None
         self._is_detected, self._shape = problem.is_detected, x0.shape
         self._header = {
             "format": FORMAT,
@@ -142,7 +144,7 @@ class Checkpoint:
             raise self._refusal(f"another method: {saved.header['method']}, not {ours['method']}")
         if ours["start"] not in (saved.header["start"], _digest(saved.x)):
             raise self._refusal("a run from another start")
-        ours["start"] = saved.header["start"]
+        ours["start"], self._loaded = saved.header["start"], saved
         return saved
 
     def restore(
@@ -188,6 +190,9 @@ class Checkpoint:
         self, state: State, history: np.ndarray, objective: Objective, workspace: Workspace
     ) -> None:
         arrays = {"header": np.array(json.dumps(self._header)), "history": history}
+        if self._loaded and len(self._loaded.history) == len(history):
+            # Until the run has moved on, what an earlier release kept of it is not lost.
+            arrays |= self._loaded.arrays
         arrays |= _named(state, objective)
         # The latest factor and multigrid's hierarchy may be needed again, as preconditioners.
         factored = workspace.latest and workspace.latest.is_cholesky and workspace.system

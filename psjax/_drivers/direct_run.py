@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 
 from .._iteration.diagnosis import Fault, diagnose
 from .._iteration.status import RUNNING, Status
-from .._iteration.step import Algorithm, Setting, Start, State
+from .._iteration.step import Algorithm, Setting, Start, State, is_at_limit
 from .._iteration.strategy import Tolerances
 from .._kernels import compiler, flow, store
 from .._kernels.blocks import Matrices
@@ -28,8 +28,19 @@ from .checkpoint import Checkpoint
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
-_COLUMN_TYPES = dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int) | {
-    "accepted": bool
+_COLUMN_TYPES: dict[str, Any] = {"accepted": bool, "phase": "U11"}
+_COLUMN_TYPES |= dict.fromkeys(("nit", "cg_iterations", "factorizations", "nfev"), int)
+# The interior-point method's own columns come last, so that the others keep their places.
+_LAST_COLUMNS = "mu", "delta", "phase"
+_SHOWN = {
+    "nit": "iteration {}",
+    "fun": "f = {:.10g}",
+    "constraint_violation": "violation {:.2e}",
+    "projected_gradient": "projected gradient {:.2e}",
+    "mu": "μ {:.1e}",
+    "delta": "δ {:.1e}",
+    "phase": "{}",
+    "seconds": "{:.1f} s",
 }
 
 
@@ -94,8 +105,16 @@ class DirectRun:
 
     @property
     def history(self) -> np.ndarray:
-        names = [name for name, value in self.state.latest._asdict().items() if value is not None]
-        return np.array(self._rows, [(n, _COLUMN_TYPES.get(n, float)) for n in (*names, "seconds")])
+        columns = [(name, _COLUMN_TYPES.get(name, float)) for name in self._entries(0.0)]
+        return np.array(self._rows, columns)
+
+    def _entries(self, seconds: float) -> dict[str, Any]:
+        """Of the latest row of the history."""
+        row = {name: v for name, v in self.state.latest._asdict().items() if v is not None}
+        if "phase" in row:
+            row["phase"] = "restoration" if row["phase"] else "optimality"
+        last = {name: row.pop(name) for name in _LAST_COLUMNS if name in row}
+        return row | {"seconds": seconds} | last
 
     def start(self, start: Start) -> None:
         objective, file = self._setting.objective, self._options.file
@@ -116,7 +135,10 @@ class DirectRun:
             self.state = self._init(with_dtype(start._replace(x=objective.pad(start.x)), DOUBLE))
             if file and saved:
                 self.state = file.restore(saved, self.state, self._original, self.workspace)
-                self._rows = saved.history.tolist()
+                # An earlier release kept fewer columns.
+                lacking = self.history.dtype.descr[len(saved.history.dtype.descr) :]
+                blanks = tuple("" if name == "phase" else np.nan for name, *_ in lacking)
+                self._rows = [row + blanks for row in saved.history.tolist()]
 
     def iterate(self, show: Callable[[str], None]) -> Status:
         """Step until the run ends or something stops it."""
@@ -124,11 +146,15 @@ class DirectRun:
         with _deferred_interrupt() as interrupted:
             while (status := self._reason_to_stop(interrupted)) is None:
                 with flow.running(direct=True):
-                    self.state = self._step(self.state)
+                    state = self._step(self.state)
+                if state.latest.nit > self._options.max_iterations:
+                    status = Status.ITERATION_LIMIT
+                    break
+                self.state = state
                 seconds = self._watch.solving
                 is_new = self.state.latest.nit > len(self._rows)
                 if is_new:
-                    self._rows.append((*(v for v in self.state.latest if v is not None), seconds))
+                    self._rows.append(tuple(self._entries(seconds).values()))
                 if seconds - shown >= _SECONDS_BETWEEN_REPORTS:
                     show(self._summary(shown := seconds))
                 if file and self._of_all(file.is_due).any():
@@ -180,7 +206,7 @@ class DirectRun:
         reasons = {
             Status.INTERRUPTED: interrupted.is_set() or self._asked is Status.INTERRUPTED,
             Status.CALLBACK: self._asked is Status.CALLBACK,
-            Status.ITERATION_LIMIT: self.state.latest.nit >= most,
+            Status.ITERATION_LIMIT: is_at_limit(self._setting, self.state, most),
             Status.TIME_LIMIT: time_limit is not None and self._watch.solving >= time_limit,
         }
         holds = np.atleast_1d(self._of_all(list(reasons.values())).any(axis=0))
@@ -195,13 +221,8 @@ class DirectRun:
         return np.asarray(multihost_utils.process_allgather(np.array(value)))
 
     def _summary(self, seconds: float) -> str:
-        row = self.state.latest
-        violation = row.constraint_violation
-        return (
-            f"iteration {row.nit}  f = {row.fun:.10g}  "
-            + ("" if violation is None else f"violation {violation:.2e}  ")
-            + f"projected gradient {row.projected_gradient:.2e}  {seconds:.1f} s"
-        )
+        row = self._entries(seconds)
+        return "  ".join(text.format(row[name]) for name, text in _SHOWN.items() if name in row)
 
 
 def _init(packed: Packed[Setting], start: Start) -> State:

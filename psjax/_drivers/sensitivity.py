@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._iteration.optimality import Stationarity
-from .._iteration.scaling import Scales
+from .._iteration.duals import Scales
 from .._iteration.status import CONVERGED
 from .._iteration.step import State
 from .._kernels import flow
@@ -31,7 +30,7 @@ from .implicit import FAILURE_EXPONENT, TOLERANCE_EXPONENT
 
 # The solution of a nearby system is refined at most this many times.
 _MOST_REFINEMENTS = 50
-# For CG, the rows are replaced by penalties of ε^−⅓ in the units of `scaling`.
+# For CG, the rows are replaced by penalties of ε^−⅓ in the run's units.
 _PENALTY_EXPONENT = -1 / 3
 
 
@@ -54,9 +53,8 @@ class _Face(NamedTuple):
 def with_derivatives(objective: Objective, state: State, factors: bool) -> State:
     """The state, with its point and its multipliers as functions of the data in `objective`."""
     point, duals = state.point, state.duals
-    held = Stationarity.of(jax.lax.stop_gradient(objective), point.x, duals).held(duals.scales.f)
-    at_lower = jnp.concatenate([duals.gradient, -duals.multipliers]) > 0
-    face = _Face(state.status == CONVERGED, held, at_lower, duals.scales)
+    at_lower = duals.slope > 0
+    face = _Face(state.status == CONVERGED, duals.held, at_lower, duals.scales)
     optimum = Optimum(point.x, point.fun, point.jac, duals.multipliers)
     x, fun, jac, multipliers = _differentiable(objective, optimum, face, factors)
     point = point._replace(x=x, fun=fun, jac=jac)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from .._iteration.status import CONVERGED, RUNNING, Status
-from .._iteration.step import Algorithm, Setting, Start, State
+from .._iteration.step import Algorithm, Setting, Start, State, is_at_limit
 from .._iteration.strategy import Tolerances
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import holds_tracers, with_dtype
@@ -15,6 +15,8 @@ from .._solvers.workspace import Remote, kept_for
 from .._structure.objective import Objective
 from .implicit import Solution, differentiable
 from .sensitivity import with_derivatives
+
+_LIMIT = Status.ITERATION_LIMIT.value
 
 
 def solve_in_trace(
@@ -51,12 +53,17 @@ def _solve(
     algorithm = packed.unpack()
     method = algorithm.method
     setting = Setting(frozen, algorithm, tolerances, Remote(method.pattern(frozen)))
+
+    def step(state: State) -> State:
+        new, stopped = method.step(setting, state), state._replace(status=jnp.int32(_LIMIT))
+        return jax.lax.cond(new.latest.nit > max_iterations, lambda: stopped, lambda: new)
+
     state = jax.lax.while_loop(
-        lambda state: (state.status == RUNNING) & (state.latest.nit < max_iterations),
-        lambda state: method.step(setting, state),
+        lambda state: (state.status == RUNNING) & ~is_at_limit(setting, state, max_iterations),
+        step,
         method.init(setting, start),
     )
-    status = jnp.where(state.status == RUNNING, Status.ITERATION_LIMIT.value, state.status)
+    status = jnp.where(state.status == RUNNING, _LIMIT, state.status)
     state = state._replace(matrices=method.final_matrices(setting, state), status=status)
     if state.duals is not None:
         return with_derivatives(objective, state, method.factors_lagrangian)

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._kernels import flow
 from .._kernels.blocks import Matrices, Scalar, Vector
@@ -19,14 +18,9 @@ from .._solvers.interface import Count, Counts, Solver, tally
 from .._solvers.workspace import Pattern, Remote, Workspace
 from .._structure.objective import Objective, Point
 from .._structure.partitioned import PartitionedHessian
+from .check import has_diverged, horizon_of
 from .status import INVALID_START, UNBOUNDED
 from .strategy import Iterate, Strategy, Tolerances, Trial
-
-# A run is unbounded once f has fallen, or x has grown, to this multiple of its size at the start.
-# In single precision the squares of such numbers would overflow, so the limit is lower there.
-_DIVERGED = {4: 1e12, 8: 1e20}
-# No variable may exceed this power of the largest floating-point number.
-_LARGEST_EXPONENT = 0.4
 
 
 class Start(NamedTuple):
@@ -126,6 +120,9 @@ class Row(NamedTuple):
     factorizations: Count
     nfev: Count
     constraint_violation: Scalar | None = None
+    mu: Scalar | None = None
+    delta: Scalar | None = None
+    phase: Bool[Array, ""] | None = None  # whether it is the restoration
 
 
 class State(NamedTuple):
@@ -140,6 +137,7 @@ class State(NamedTuple):
     latest: Row
     horizon: tuple[Scalar, Scalar]  # the f below which, and the ‖x‖∞ above which, it has diverged
     duals: PyTree = None  # those of a method for constraints
+    progress: PyTree = None  # likewise
 
 
 def step(setting: Setting, state: State) -> State:
@@ -159,7 +157,6 @@ def step(setting: Setting, state: State) -> State:
     # A look for negative curvature that finds none evaluates nothing, and is no iteration.
     row = flow.select(trial.counts.evaluations > 0, row, state.latest)
     diverged = has_diverged(iterate.point, state.horizon)
-    diverged = flow.update_if(diverged, lambda _: _runs_on(iterate.point, state.horizon), diverged)
     status = xp.where(diverged, UNBOUNDED, strategy.status(iterate))
     point, matrices, control = iterate.point, iterate.hessian.matrices, iterate.control
     return State(point, matrices, control, proposal.memory, counts, status, row, state.horizon)
@@ -185,16 +182,36 @@ def init(setting: Setting, start: Start) -> State:
     return State(point, matrices, iterate.control, memory, counts, status, row, horizon)
 
 
+def is_at_limit(setting: Setting, state: State, max_iterations: ArrayLike) -> Bool[Array, ""]:
+    """A point that may be a solution still gets the step that judges it. If that step moves on
+    instead, the driver drops it."""
+    row, may_judge = state.latest, setting.algorithm.method.factors_lagrangian
+    is_near = (row.projected_gradient <= setting.tolerances.gtol) & may_judge
+    return (row.nit >= max_iterations) & ~is_near
+
+
+def with_row(setting: Setting, state: State, row: Row) -> State:
+    """For a run with constraints. `row` has what only its method knows."""
+    objective, counts, duals = setting.objective, state.counts, state.duals
+    violations = objective.required_constraints.violations(duals.at.values)
+    row = row._replace(
+        fun=state.point.fun,
+        projected_gradient=flow.norm(
+            xp.minimum(abs(duals.slope), duals.room(objective, state.point.x))
+        ),
+        cg_iterations=counts.cg_iterations,
+        factorizations=counts.factorizations,
+        nfev=counts.evaluations,
+        constraint_violation=abs(violations).max(),
+    )
+    return state._replace(latest=row)
+
+
 def is_valid_start(objective: Objective, point: Point) -> Bool[Array, ""]:
     is_valid = point.is_finite & xp.isfinite(point.x).all()
     for box in filter(None, (objective, objective.constraints)):
         is_valid &= (box.lower <= box.upper).all()
     return is_valid
-
-
-def horizon_of(start: Point) -> tuple[Scalar, Scalar]:
-    far = _DIVERGED[start.x.dtype.itemsize]
-    return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max())
 
 
 def _move(setting: Setting, state: State, trial: Trial) -> tuple[Point, tuple[Matrices, ...]]:
@@ -213,19 +230,6 @@ def _iterate(
     objective, algorithm, tolerances, workspace = setting
     hessian = objective.hessian(matrices)
     return Iterate(objective, point, hessian, control, tolerances, algorithm.models, workspace)
-
-
-def has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
-    return (point.fun < horizon[0]) | (abs(point.x).max() > horizon[1])
-
-
-def _runs_on(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
-    """A huge variable that has ceased to affect f, like the rate of a finished decay, is no sign
-    of divergence, as long as its square is far from overflow."""
-    precision, sizes = np.finfo(point.x.dtype), abs(point.x)
-    matters = abs(point.gradient) * sizes > precision.eps * abs(point.fun)
-    matters |= sizes > precision.max**_LARGEST_EXPONENT
-    return (point.fun < horizon[0]) | (matters & (sizes > horizon[1])).any()
 
 
 def _row(

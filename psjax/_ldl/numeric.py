@@ -70,7 +70,8 @@ def decompose_saddle(
     if plan.border:
         return decompose(plan, values, free, shift)
     numbers = _unscaled(plan, values, free, shift)
-    diagonal = _diagonal(plan, numbers)
+    # The tiny negative diagonal of a row that yields says nothing of the row's unit.
+    diagonal = np.maximum(_diagonal(plan, numbers), 0)
     weights = equilibrate(plan, numbers.values, numbers.shift, numbers.free, diagonal)
     numbers = numbers._replace(weights=weights)
     rules = threshold, float(np.finfo(float).eps * _SADDLE_ROUNDINGS)

@@ -42,6 +42,7 @@ class Elements:
     _scaled: bool = static()
     _surroundings: tuple[Incidence, Array, Array, Array] | None = None  # U, x and its bounds
     _jacobians: Jacobians | None = None
+    _of_lagrangian: bool = static(default=False)
 
     def hessians(self) -> Matrices:
         """The exact second derivatives. They are traced only if this is called."""
@@ -103,6 +104,9 @@ class Switching(GaussNewton):
 class SecantUpdate(HessianModel):
     """A partitioned quasi-Newton update, given by its formula for one element."""
 
+    # Whether the formula needs positive curvature. It is not part of the interface.
+    is_definite: ClassVar[bool] = False
+
     @abc.abstractmethod
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         """One element's new matrix. Where it is not finite, as for s = 0, the old one is kept."""
@@ -116,7 +120,15 @@ class SecantUpdate(HessianModel):
         # psjax's own formulas take a whole group as they stand, and large elements are faster so.
         by_group = len(s) > blocks.UNROLL and not is_extension(self)
         correct = self.correct if by_group else jax.vmap(self.correct, -1, -1)
-        corrected = unit * correct(matrices / unit, s, y / unit)
+        if elements._of_lagrangian and self.is_definite:
+            # Such an element is seldom convex, so the formula gets it with a convex term added.
+            lack = blocks.norm(matrices) * blocks.is_nonconvex(matrices)
+            lack = jnp.maximum(lack, blocks.finite(-blocks.dot(y, s) / blocks.dot(s, s)))
+            shift = 2 * lack * jnp.ones_like(s)
+            corrected = correct(blocks.shifted(matrices, shift) / unit, s, (y + shift * s) / unit)
+            corrected = blocks.shifted(unit * corrected, -shift)
+        else:
+            corrected = unit * correct(matrices / unit, s, y / unit)
         return jnp.where(jnp.isfinite(blocks.norm(corrected)), corrected, matrices)
 
 
@@ -147,6 +159,7 @@ class HessianModels:
         remember: For each group, whether its matrices depend on more than the present point.
         extra_gradients: How many evaluations of the gradient `init` and `update` each make.
         extended: Whether any of them is a user's.
+        of_lagrangian: Whether the groups are those of a Lagrangian.
     """
 
     packed: Packed[tuple[HessianModel, ...]]
@@ -157,6 +170,7 @@ class HessianModels:
     remember: tuple[bool, ...] = static()
     extra_gradients: int = static()
     extended: bool = static()
+    of_lagrangian: bool = static(default=False)
 
     @staticmethod
     def of(models: Sequence[HessianModel], objective: Objective, scaled: bool) -> "HessianModels":
@@ -218,7 +232,15 @@ class HessianModels:
         needed = needed or (objective.sizes.has_border and any(self.remember))
         groups = zip(point.variables, point.gradients, objective.groups, strict=True)
         return [
-            Elements(y, g, f, self.scaled, (u, *around) if needed else None, point.jacobians.get(i))
+            Elements(
+                y,
+                g,
+                f,
+                self.scaled,
+                (u, *around) if needed else None,
+                point.jacobians.get(i),
+                self.of_lagrangian,
+            )
             for i, (y, g, (u, f)) in enumerate(groups)
         ]
 
@@ -279,7 +301,14 @@ def _under_sums(
 
     def of_link(i: int, new: Inner) -> Matrices:
         surroundings = chain.links[i].incidence, z, lower, upper
-        elements = Elements(*new[:2], composition.members[i], outer._scaled, surroundings)
+        elements = Elements(
+            *new[:2],
+            composition.members[i],
+            outer._scaled,
+            surroundings,
+            None,
+            outer._of_lagrangian,
+        )
         if isinstance(known, _Step):
             old = cast(Composed, known.matrices).inner[i]
             step = _Step(old.matrices, new.variables - old.variables, old.gradients)

@@ -1,5 +1,7 @@
 """The quasi-Newton formulas, each for one element."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -19,6 +21,8 @@ class BFGS(SecantUpdate):
     With s the element's step and y the change in its gradient, the new matrix is
     B + yyᵀ/yᵀs − BssᵀB/sᵀBs. It is skipped unless yᵀs is safely positive.
     """
+
+    is_definite: ClassVar[bool] = True
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         return jnp.where(_has_curvature(s, y), _bfgs(b, s, y), b)
@@ -41,6 +45,8 @@ class SR1(SecantUpdate):
 class DFP(SecantUpdate):
     """The Davidon-Fletcher-Powell update, skipped when BFGS would be."""
 
+    is_definite: ClassVar[bool] = True
+
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         return jnp.where(_has_curvature(s, y), _least_change(b, s, y, y), b)
 
@@ -58,6 +64,8 @@ class DampedBFGS(SecantUpdate):
     Where an element shows too little curvature along its step s, the change y in its gradient is
     mixed with Bs, for its matrix B, until yᵀs ≥ sᵀBs/5.
     """
+
+    is_definite: ClassVar[bool] = True
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         bs = blocks.apply(b, s)

@@ -142,6 +142,14 @@ class Constraints:
             vector = group.incidence.add_lifted(vector, parts)
         return vector
 
+    def forces(self, at: Linearization, weights: RowVector, n: int, power: int = 1) -> Vector:
+        """The sizes of the terms of Jᵀweights, with the entries of J taken to a power."""
+        forces = xp.zeros(n, weights.dtype)
+        for g, j in zip(self.groups, at.jacobians, strict=True):
+            parts = blocks.dot(abs(j) ** power, g.rows.restrict(abs(weights)), axis=1)
+            forces = g.incidence.add_magnitudes(forces, parts)
+        return forces
+
     def norms(self, at: Linearization, sizes: Vector) -> RowVector:
         """About the 2-norm of each row of J·diag(sizes)."""
         pairs = zip(self.groups, at.jacobians, strict=True)

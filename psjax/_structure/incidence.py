@@ -99,7 +99,15 @@ class Incidence:
     def _loops(self) -> Any:
         return compiler.numba_code("_loops").GroupLoops.of(self.nodes, self.transform, self.width)
 
+    @property
+    def _sizes(self) -> "Incidence":
+        """With |Uᵢ| for Uᵢ. A trace must not keep arrays."""
+        return self._kept_sizes if flow.is_direct() else self._absolute()
+
     @functools.cached_property
+    def _kept_sizes(self) -> "Incidence":
+        return self._absolute()
+
     def _absolute(self) -> "Incidence":
         return dataclasses.replace(
             self, transform=None if self.transform is None else abs(self.transform)
@@ -111,6 +119,10 @@ class Incidence:
             loops.add_lifted(vector, parts)
             return vector
         return self.add_to(vector, self.lift(parts))
+
+    def add_magnitudes(self, vector: Vector, parts: Vectors) -> Vector:
+        """Add Σ |Uᵢ|ᵀ|partsᵢ|, the sizes of the terms of `add_lifted`."""
+        return self._sizes.add_lifted(vector, abs(parts))
 
     def add_product(self, vector: Vector, matrices: Matrices, x: Vector) -> Vector:
         """Add Σ UᵢᵀHᵢUᵢx (4.1)."""
@@ -194,10 +206,7 @@ class Incidence:
 
     def magnitudes(self, x: Float[Array, " n"]) -> Vectors:
         """|Uᵢ|x. For x ≥ 0 the rounding error in the internal variables is proportional to it."""
-        if flow.is_direct():
-            return self._absolute.restrict(x)
-        size = None if self.transform is None else abs(self.transform)
-        return self._mix(self.gather(x), size)
+        return self._sizes.restrict(x)
 
     def expand(self, matrices: Matrices) -> Float[Array, "K K m"]:
         """The element matrices in elemental variables, UᵀHU (2.6)."""

@@ -264,6 +264,13 @@ class Objective:
             gradient = incidence.add_lifted(gradient, parts)
         return gradient
 
+    def forces(self, point: Point) -> Vector:
+        """The sum of the sizes of the terms of each entry of the gradient; 0 if it is fixed."""
+        forces = xp.zeros_like(point.x)
+        for incidence, parts in zip(self.incidences, point.gradients, strict=True):
+            forces = incidence.add_magnitudes(forces, parts)
+        return xp.where(self.movable, forces, 0)
+
     def element_hessians(self, x: Vector) -> tuple[Matrices, ...]:
         return tuple(second_derivatives(functions, u.restrict(x)) for u, functions in self.groups)
 

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from typing import NamedTuple, cast
 
-import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..._iteration import optimality, scaling
+from ..._iteration import check, progress
 from ..._iteration import step as iteration
-from ..._iteration.optimality import Duals
+from ..._iteration.check import NewtonStep, Origin
+from ..._iteration.duals import Duals, Scales, units_of_variables
+from ..._iteration.progress import Progress
 from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
 from ..._iteration.step import Iteration, Setting, Start, State
 from ..._iteration.strategy import Tolerances
@@ -27,17 +28,15 @@ from ..._solvers.preconditioners import Diagonal
 from ..._structure.constraints import RowVector
 from ..._structure.objective import Objective
 
-# In the units of `scaling`, ρ starts at the first value. It rises by the factor unless the change
+# In the run's units, ρ starts at the first value. It rises by the factor unless the change
 # of λ/ρ has fallen to the given share of the last (Birgin and Martínez, 2014).
 _FIRST_PENALTY, _RISE, _SETTLING = 10.0, 10.0, 0.25
 # A minimization is rough enough once its gradient is this share of what the new λ will add to it.
 _ROUGH = 0.1
 # It has diverged if it makes the violation this many times as large, and more than one unit.
 _LEASH = 10.0
-# A point is infeasible for good if the gradient of its violations is this share of their size.
-_STATIONARY = 1e-7
-# The method is stuck after this many rises of ρ in a row.
-_MOST_RISES = 16
+# The method is stuck after this many rises of ρ in a row, or iterations without progress.
+_MOST_RISES, _MOST_IDLE = 16, 1000
 
 
 class Augmented(NamedTuple):
@@ -70,7 +69,10 @@ class AugmentedLagrangian(Iteration):
             objective.evaluate(x),
             objective.required_constraints.evaluate(x, objective.movable),
         )
-        scales, zero = scaling.at_start(objective, point, at), xp.zeros_like(point.fun)
+        scales, zero = (
+            Scales.of(objective, point, at, units_of_variables(objective, x)),
+            xp.zeros_like(point.fun),
+        )
         estimates = xp.zeros_like(at.values) if start.multipliers is None else start.multipliers
         penalties = start.penalties
         if penalties is None:
@@ -81,7 +83,7 @@ class AugmentedLagrangian(Iteration):
             inner=cast(State, None),
             estimates=estimates,
             penalties=penalties,
-            tolerance=_final_tolerance(setting, x, duals),
+            tolerance=zero,
             change=zero + xp.inf,
             rises=xp.int32(0),
             anchor=x,
@@ -90,11 +92,12 @@ class AugmentedLagrangian(Iteration):
         inner = iteration.init(_inner_setting(setting, control), start)
         is_valid = iteration.is_valid_start(objective, point) & at.is_finite & inner.point.is_finite
         status = xp.where(is_valid, RUNNING, INVALID_START)
-        control, horizon = control._replace(inner=inner), iteration.horizon_of(point)
+        control, horizon = control._replace(inner=inner), check.horizon_of(point)
         state = State(point, (), control, (), inner.counts, status, inner.latest, horizon, duals)
-        return optimality.with_row(
-            _with_inner(state), inner.latest, optimality.measure(objective, x, duals)
+        state = state._replace(
+            progress=Progress.at(Origin.of(objective, point, inner.control.diagonal))
         )
+        return iteration.with_row(setting, _with_inner(state), inner.latest)
 
     def step(self, setting: Setting, state: State) -> State:
         objective, control = setting.objective, state.control
@@ -108,8 +111,12 @@ class AugmentedLagrangian(Iteration):
         is_over = inner.status != RUNNING
         has_left = _violation(objective, state.duals) > control.leash
         is_stuck = control.rises + (is_over | has_left) > _MOST_RISES
-        state = optimality.judged(setting, state, row, is_stuck)
-        state = state._replace(control=state.control._replace(tolerance=_tolerance(setting, state)))
+        state = iteration.with_row(setting, state, row)
+        state = progress.judged(
+            setting, state, _no_step(inner.control.diagonal), _MOST_IDLE * ~is_stuck
+        )
+        tolerance = 2 * state.latest.projected_gradient * (state.status == CONVERGED)
+        state = state._replace(control=state.control._replace(tolerance=tolerance))
 
         # The inner iteration has the last word, since it may yet find a saddle point.
         is_optimal = state.status == CONVERGED
@@ -152,7 +159,9 @@ def _at_inner_point(objective: Objective, state: State) -> State:
     x, shifts = control.inner.point.x, control.estimates / control.penalties
     point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
     excess = at.values - xp.clip(at.values, constraints.lower - shifts, constraints.upper - shifts)
-    duals = state.duals.moved(objective, point, at, control.penalties * excess)
+    duals = Duals.of(objective, point, at, control.penalties * excess, state.duals.scales)
+    is_active = (excess != 0) | (constraints.lower == constraints.upper)
+    duals = duals._replace(held=xp.append(duals.room(objective, x)[: len(x)] == 0, is_active))
     return _with_inner(state._replace(point=point, duals=duals))
 
 
@@ -163,18 +172,6 @@ def _violation(objective: Objective, duals: Duals) -> Scalar:
 
 def _leash(objective: Objective, duals: Duals) -> Scalar:
     return xp.maximum(_LEASH * _violation(objective, duals), 1)
-
-
-def _final_tolerance(setting: Setting, x: Vector, duals: Duals) -> Scalar:
-    gtol, _, unit_free = setting.tolerances
-    own = optimality.TOLERANCE * duals.scales.f / xp.maximum(duals.scales.x, abs(x)).max()
-    return xp.where(unit_free, xp.minimum(gtol, own), gtol) / 2
-
-
-def _tolerance(setting: Setting, state: State) -> Scalar:
-    least = _final_tolerance(setting, state.point.x, state.duals)
-    reached = state.latest.projected_gradient
-    return xp.where(state.status == CONVERGED, xp.maximum(least, 2 * reached), least)
 
 
 def _free_part(objective: Objective, state: State, gradient: Vector) -> Scalar:
@@ -219,11 +216,13 @@ def _updated(setting: Setting, state: State, is_lost: Array) -> State:
 
 
 def _is_infeasible(setting: Setting, state: State) -> Bool[Array, ""]:
-    """Whether the point is a stationary one of the weighted squares of the violations."""
-    objective, duals, x = setting.objective, state.duals, state.point.x
-    constraints, zero = objective.required_constraints, xp.zeros_like(x)
-    forces = state.control.penalties * constraints.violations(duals.at.values)
-    slope = _free_part(objective, state, constraints.add_transposed(zero, duals.at, forces))
-    share = max(_STATIONARY, 1e3 * float(np.finfo(x.dtype).eps))
-    is_stationary = slope <= share * flow.norm(forces * duals.scales.rows)
-    return is_stationary & (state.control.rises > 2) & ~optimality.is_feasible(setting, x, duals)
+    """The inner matrix is that of the violations, once ρ has risen so far that f hardly counts."""
+    x, control = state.point.x, state.control
+    newton = _no_step(control.inner.control.diagonal)
+    share = check.removable_share(setting.objective, x, state.duals, control.penalties, newton)
+    is_least = (share < check.shares(x).negligible) & (control.rises > 2)
+    return is_least & ~progress.is_feasible(setting, state) & ~state.progress.was_feasible
+
+
+def _no_step(diagonal: Vector) -> NewtonStep:
+    return NewtonStep(0 * diagonal, 0 * diagonal[0], 0 * diagonal[0], diagonal)

@@ -7,10 +7,10 @@ Arrays of shape (2, N) have a row for the lower bounds and one for the upper.
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._iteration.scaling import Scales
+from ..._iteration.check import shares
+from ..._iteration.duals import Scales
 from ..._kernels import blocks
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
@@ -22,8 +22,11 @@ Sides = Float[Array, "2 N"]
 # A variable with one bound is also charged this many times μ for each unit of its distance from it,
 # or the barrier would drive it off to infinity (Wächter and Biegler, 2006, section 3.7).
 _DAMPING = 1e-5
-# A distance under this many rounding errors of a variable cannot be read off its value.
-_ROUNDINGS = 100
+
+
+class Step(NamedTuple):
+    primal: Vector  # of v
+    multipliers: RowVector
 
 
 def both_ways(step: Vector) -> Sides:
@@ -39,19 +42,26 @@ class Box(NamedTuple):
     is_limited: Bool[Array, " M"]
     has_bound: Bool[Array, "2 N"]
     damping: Sides
+    offsets: RowVector  # by which rows that cannot be met exactly have been moved
+    noise: RowVector  # the rounding errors of the rows, which do not count as infeasibility
 
     @staticmethod
-    def of(objective: Objective, scales: Scales, slack: RowVector) -> "Box":
-        """The limits of inequalities are widened by `slack`, so that they have an interior."""
+    def of(objective: Objective, scales: Scales) -> "Box":
         c = objective.required_constraints
         is_limited, is_range = xp.isfinite(c.lower) | xp.isfinite(c.upper), c.lower < c.upper
-        lower = xp.concatenate([objective.lower, c.lower - slack * is_range])
-        upper = xp.concatenate([objective.upper, c.upper + slack * is_range])
+        lower, upper = xp.append(objective.lower, c.lower), xp.append(objective.upper, c.upper)
         movable = xp.concatenate([objective.movable, is_limited & is_range])
         has_bound = xp.isfinite(xp.stack([lower, upper])) & movable
         units = xp.concatenate(scales[1:])
         damping = _DAMPING / units * (has_bound & ~has_bound[::-1])
-        return Box(lower, upper, units, movable, is_limited, has_bound, damping)
+        return Box(
+            lower, upper, units, movable, is_limited, has_bound, damping, *[0 * scales.rows] * 2
+        )
+
+    def with_noise(self, objective: Objective, x: Vector, at: Linearization) -> "Box":
+        return self._replace(
+            noise=shares(x).rounding * objective.required_constraints.norms(at, abs(x))
+        )
 
     def gaps(self, v: Vector, expected: Sides) -> Sides:
         """The distances to the bounds, and 1 where there is none.
@@ -59,7 +69,7 @@ class Box(NamedTuple):
         One that is lost in the rounding of v keeps the value that its steps have given it.
         """
         gaps = xp.stack([v - self.lower, self.upper - v])
-        is_clear = gaps > _ROUNDINGS * np.finfo(v.dtype).eps * abs(v)
+        is_clear = gaps > shares(v).rounding * abs(v)
         return xp.where(self.has_bound, xp.where(is_clear, gaps, expected), 1)
 
     def slope(self, pull: Sides, mu: Scalar) -> Vector:
@@ -94,8 +104,10 @@ class Primal(NamedTuple):
 
     @staticmethod
     def of(box: Box, point: Point, at: Linearization, slacks: RowVector, gaps: Sides) -> "Primal":
-        residuals = xp.where(box.is_limited, at.values - slacks, 0)
-        infeasibility = abs(residuals / box.units[len(point.x) :]).sum()
+        residuals = xp.where(box.is_limited, at.values - slacks - box.offsets, 0)
+        infeasibility = (
+            xp.maximum(abs(residuals) - box.noise, 0) / box.units[len(point.x) :]
+        ).sum()
         barrier = xp.vdot(box.damping, gaps) - xp.log(gaps).sum()
         return Primal(point, at, slacks, gaps, residuals, infeasibility, barrier)
 
@@ -111,7 +123,20 @@ class Primal(NamedTuple):
         n, v = len(self.point.x), xp.clip(self.v + step, box.lower, box.upper)
         at = objective.required_constraints.evaluate(v[:n], objective.movable)
         gaps = box.gaps(v, self.gaps + both_ways(step))
+        v, gaps = _with_slacks_reset(box, v, gaps, xp.append(v[:n], at.values - box.offsets))
         return Primal.of(box, objective.evaluate(v[:n]), at, v[n:], gaps)
+
+
+def _with_slacks_reset(box: Box, v: Vector, gaps: Sides, met: Vector) -> tuple[Vector, Sides]:
+    """A slack takes the value of its row if that lowers the barrier too. Ablation "slack reset"."""
+    other = xp.where(box.has_bound, xp.stack([met - box.lower, box.upper - met]), 1)
+    is_better = (other.min(axis=0) > 0) & (other.prod(axis=0) > gaps.prod(axis=0))
+    return xp.where(is_better, met, v), xp.where(is_better, other, gaps)
+
+
+def change_of_duals(z: Sides, gaps: Sides, products: Sides | float, step: Vector) -> Sides:
+    """Newton's change of z, for each z·gap to become one of these products."""
+    return (products - z * (gaps + both_ways(step))) / gaps
 
 
 def longest_share(values: Sides, changes: Sides, kept: Scalar | float) -> Scalar:

@@ -1,4 +1,4 @@
-"""What the interior-point method keeps from one iteration to the next, and its equations."""
+"""What the interior-point method keeps from one iteration to the next, and how that starts."""
 
 from __future__ import annotations
 
@@ -7,20 +7,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..._iteration.optimality import Duals
-from ..._iteration.step import Setting, State
-from ..._kernels import blocks, flow
+from ..._iteration.duals import Duals, Scales, units_of_variables
+from ..._iteration.step import Start, State
+from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
-from ..._solvers import kkt
 from ..._structure.constraints import RowVector
-from .barrier import Box, Sides
+from ..._structure.objective import Objective, Point
+from .barrier import Box, Primal, Sides, both_ways, pushed_inside
 from .filter import Filter
-from .newton import Corrections, Equations
 from .schedule import BarrierParameter
 
-# A run is stuck after this many failed searches in a row.
-_MOST_FAILURES = 5
+# The start is moved this share of a unit inside its bounds (Wächter and Biegler, 2006, section
+# 3.6), or the second share if it has multipliers.
+PUSH, _WARM_PUSH = 1e-2, 1e-5
+
+
+class Corrections(NamedTuple):
+    """What the matrix has needed."""
+
+    shift: Scalar  # δ, in the latest step
+    last_shift: Scalar  # the latest δ that was not zero
+    yielding: Scalar  # how many times the usual amount the rows yield
+    care: Int[Array, ""]  # in pivoting
 
 
 class Restoration(NamedTuple):
@@ -31,7 +40,7 @@ class Restoration(NamedTuple):
 
 
 class Interior(NamedTuple):
-    """The method's control. Its μ and δ are in the units of `scaling`."""
+    """The method's control. Its μ and δ are in the units of the run's `Scales`."""
 
     box: Box
     slacks: RowVector
@@ -39,51 +48,67 @@ class Interior(NamedTuple):
     z: Sides
     schedule: BarrierParameter
     corrections: Corrections
-    least_shift: Scalar
+    least_shift: Scalar  # the δ to try first
     filter: Filter
     restoration: Restoration
-    failures: Int[Array, ""]  # searches in a row
-    short_steps: Int[Array, ""]  # in a row, at infeasible points
-    nudges: Int[Array, ""]
-    is_at_saddle: Bool[Array, ""]
+    shortened: Int[Array, ""]  # steps in a row that the filter has halved
+    lacks_multipliers: Bool[Array, ""]
+    lacks_matrices: Bool[Array, ""]  # whether the updates are to start again
+    is_second_attempt: Bool[Array, ""]
 
     @property
     def mu(self) -> Scalar:
         return xp.where(self.restoration.is_on, self.restoration.mu, self.schedule.mu)
 
-    @property
-    def is_stuck(self) -> Bool[Array, ""]:
-        return self.failures >= _MOST_FAILURES
 
+def first_point(
+    objective: Objective, start: Start, is_free: Bool[Array, ""]
+) -> tuple[Point, Duals, Interior]:
+    """`is_free` tells whether μ may be chosen anew in each step."""
+    x, push = objective.project(start.x), PUSH if start.multipliers is None else _WARM_PUSH
+    units, n = units_of_variables(objective, x), len(x)
+    inside = pushed_inside(x, objective.lower, objective.upper, units, push)
+    x = flow.select(start.is_resumed, x, inside)
+    point, at = objective.evaluate(x), objective.required_constraints.evaluate(x, objective.movable)
+    scales, zero, none = Scales.of(objective, point, at, units), 0 * point.fun, xp.int32(0)
+    box = Box.of(objective, scales)
+    slacks = pushed_inside(at.values, box.lower[n:], box.upper[n:], scales.rows, push)
+    gaps = box.gaps(xp.append(x, slacks), xp.stack([np.finfo(x.dtype).eps * box.units] * 2))
 
-def slope_of_lagrangian(duals: Duals, restores: Array, gradient_of_f: Vector) -> Vector:
-    """In v. The restoration leaves f out."""
-    gradient = flow.update_if(restores, lambda g: g - gradient_of_f, duals.gradient)
-    return xp.concatenate([gradient, -duals.multipliers])
-
-
-def total_force(state: State) -> Scalar:
-    """The 1-norm of f's gradient in the units of x, which one row may have to balance alone."""
-    scales = state.duals.scales
-    movable = state.control.box.movable[: len(scales.x)]
-    return xp.maximum(xp.vdot(abs(state.point.gradient), scales.x * movable), scales.f)
-
-
-def negligible(like: Array) -> float:
-    """A weight that removes a Hessian. Zero would make the border of one singular."""
-    return float(np.finfo(like.dtype).tiny) ** 0.25
-
-
-def equations_at(setting: Setting, state: State) -> Equations:
-    control, scales = state.control, state.duals.scales
-    box, restoration = control.box, control.restoration
-    weight = xp.where(restoration.is_on, negligible(scales.f), 1).astype(scales.f.dtype)
-    return Equations(
-        workspace=setting.workspace,
+    multipliers = xp.zeros_like(slacks) if start.multipliers is None else start.multipliers
+    duals = Duals.of(objective, point, at, multipliers * box.is_limited, scales)
+    z = scales.f / xp.maximum(box.units, PUSH * gaps)
+    if start.multipliers is not None:
+        z = xp.maximum(both_ways(duals.slope), push * scales.f / xp.maximum(gaps, box.units))
+    control = Interior(
         box=box,
-        entries=kkt.entries_at(setting.objective, state.matrices, state.duals.at, (weight, 1.0)),
-        stiffness=blocks.total(control.z / control.gaps),
-        softness=xp.where(restoration.is_on, 1 / restoration.weights, 0),
-        curvatures=scales.f / box.units**2,
-        mu=control.mu,
+        slacks=slacks,
+        gaps=gaps,
+        z=box.has_bound * z,
+        schedule=BarrierParameter.first(box.mean(box.has_bound * z * gaps) / scales.f, is_free),
+        corrections=Corrections(zero, zero, zero + 1, none),
+        least_shift=zero,
+        filter=Filter.empty(Primal.of(box, point, at, slacks, gaps).infeasibility),
+        restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),
+        shortened=none,
+        lacks_multipliers=flow.TRUE if start.multipliers is None else flow.FALSE,
+        lacks_matrices=flow.FALSE,
+        is_second_attempt=flow.FALSE,
     )
+    return point, duals, control
+
+
+def with_control(state: State, **changes: object) -> State:
+    return state._replace(control=state.control._replace(**changes))
+
+
+def primal_of(state: State) -> Primal:
+    control = state.control
+    return Primal.of(control.box, state.point, state.duals.at, control.slacks, control.gaps)
+
+
+def slope_of_lagrangian(state: State) -> Vector:
+    """In v. The restoration leaves f out."""
+    duals, restores = state.duals, state.control.restoration.is_on
+    gradient = flow.update_if(restores, lambda g: g - state.point.gradient, duals.gradient)
+    return duals._replace(gradient=gradient).slope

@@ -15,16 +15,13 @@ from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
 from ..._structure.constraints import RowVector
-from .barrier import Primal
-from .newton import Step
+from .barrier import Primal, Step
 
 _MARGIN_THETA, _MARGIN_PHI, _ARMIJO = 1e-5, 1e-8, 1e-8
 _POWER_THETA, _POWER_PHI = 1.1, 2.3
 _SAFETY = 0.05
 # θ may grow to the first multiple of its size at the start, and is small under the second.
 _LARGEST, _SMALL = 1e4, 1e-4
-# A step that takes θ above 1 and above this multiple of itself must lower the Lagrangian too.
-_LEAP = 10.0
 # Second-order corrections go on while each leaves at most this share of θ.
 _MOST_CORRECTIONS, _CORRECTED = 4, 0.99
 _MOST_TRIALS = 40
@@ -41,6 +38,9 @@ class Filter(NamedTuple):
     @staticmethod
     def empty(start: Scalar) -> "Filter":
         return Filter(xp.full((_ENTRIES, 3), xp.inf, start.dtype), xp.maximum(start, 1))
+
+    def cleared(self) -> "Filter":
+        return Filter.empty(self.start)
 
     def with_point(self, primal: Primal, unit_of_f: Scalar) -> "Filter":
         theta = primal.infeasibility
@@ -60,9 +60,8 @@ class Goal(NamedTuple):
 
     Attributes:
         slope: Of the function that is to fall, along the step.
-        noise: The rounding error of that function.
+        noise: The rounding error of that function. It excuses only a step that was not halved.
         weights: While feasibility is being restored, ½Σ weights·residuals² takes the place of f.
-        multipliers: Those of the whole step.
         is_waived: Whether any point at which the functions are finite will do.
     """
 
@@ -74,8 +73,7 @@ class Goal(NamedTuple):
     noise: Scalar
     restores: Bool[Array, ""]
     weights: RowVector
-    multipliers: RowVector
-    is_waived: Bool[Array, ""] = flow.FALSE
+    is_waived: Bool[Array, ""]
 
     def is_by_armijo(self, length: Scalar) -> Bool[Array, ""]:
         """Whether the step promises enough to be judged by φ alone."""
@@ -96,9 +94,6 @@ class Goal(NamedTuple):
             self.is_by_armijo(length), change <= _ARMIJO * length * self.slope, improves
         )
         is_new = self.restores | self.filter.accepts(trial, self.mu, self.noise)
-        leaps = ~self.restores & (trial.infeasibility > xp.maximum(_LEAP * theta, 1))
-        of_lagrangian = change + xp.vdot(self.multipliers, trial.residuals - old.residuals)
-        falls &= ~(leaps & (of_lagrangian > 0))
         return trial.is_finite & ((falls & is_new) | self.is_waived)
 
     @property
@@ -153,9 +148,8 @@ def search(
         corrects = trials.corrects & (theta <= _CORRECTED * last.primal.infeasibility)
         corrects |= is_first & (theta >= origin.infeasibility) & (theta > 0) & ~goal.restores
         corrects &= trial.is_finite & (last.evaluations < _MOST_CORRECTIONS)
-        found = FilterSearch(
-            goal.is_met(trial, halved), trial, own, length, last.evaluations + 1, halvings
-        )
+        is_met = goal._replace(noise=goal.noise * (halvings == 0)).is_met(trial, halved)
+        found = FilterSearch(is_met, trial, own, length, last.evaluations + 1, halvings)
         return _Trials(found, flow.select(is_first, origin.residuals, residuals), corrects)
 
     def goes_on(trials: _Trials) -> Array:

@@ -1,45 +1,33 @@
-"""The primal-dual interior-point method. docs/algorithms.md states it in full."""
+"""The primal-dual interior-point method. docs/algorithms.md gives it as pseudocode."""
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from ..._iteration import optimality
-from ..._iteration.status import INFEASIBLE, INVALID_START, RUNNING
-from ..._iteration.step import Iteration, Row, Setting, Start, State, horizon_of, is_valid_start
+from ..._iteration import progress
+from ..._iteration.check import NewtonStep, Origin, horizon_of, shares
+from ..._iteration.duals import Duals
+from ..._iteration.progress import Progress
+from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, STALLED
+from ..._iteration.step import Iteration, Row, Setting, Start, State, is_valid_start, with_row
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Matrices, Scalar, Vector
+from ..._kernels.blocks import Matrices, Scalar
 from ..._kernels.flow import xp
 from ..._solvers import kkt
 from ..._solvers.direct import Multifrontal
 from ..._solvers.interface import Counts, Solver, tally
 from ..._solvers.workspace import Pattern
-from ..._structure.constraints import RowVector
 from ..._structure.objective import Objective
-from ..newton import units
-from . import filter as filters
-from . import schedule
-from .barrier import Primal, Sides, both_ways, longest_share
-from .control import Interior, equations_at, slope_of_lagrangian
-from .filter import FilterSearch, Goal
-from .newton import Equations, Step, change_of_duals
-from .phases import is_swamped, revised, unless_at_saddle
-from .schedule import BarrierParameter
-from .start import first_point, with_estimated_multipliers
+from . import advance, matrices, restoration
+from .barrier import both_ways
+from .control import PUSH, Interior, first_point, with_control
+from .equations import Affine, Equations, affine_step
 
-# A step leaves at least min(this, μ) of each distance to a bound, and of each z.
-_KEPT = 0.01
-# z·gap stays within this factor of μ.
-_MOST_SPREAD = 1e10
-# Changes of φ within this many rounding errors of its terms are noise.
-_ROUNDINGS = 10
-# In the restoration δ is at least this multiple of √μ.
-_RESTORATION_SHIFT = 0.03
-# At a saddle point, x is moved by this share of a unit.
-_NUDGE = 1e-2
+# The first attempt is given up after this many iterations without progress, and the second after
+# the second number. Ablation "second attempt".
+_MOST_IDLE, _MOST_IDLE_AT_LAST = 100, 1000
 
 
 class InteriorPoint(Iteration):
@@ -58,208 +46,127 @@ class InteriorPoint(Iteration):
         return "An interior-point method, with the multifrontal factorization."
 
     def init(self, setting: Setting, start: Start) -> State:
-        objective = setting.objective
-        primal, duals, control = first_point(setting, start)
-        is_valid = is_valid_start(objective, primal.point) & primal.at.is_finite
-        status, horizon = xp.where(is_valid, RUNNING, INVALID_START), horizon_of(primal.point)
-        row = _row(xp.int32(0), 0 * primal.barrier, flow.TRUE)
-        counts = tally(Counts(evaluations=1, gradients=1))
-        state = State(primal.point, (), control, (), counts, status, row, horizon, duals)
-        state = _with_fresh_matrices(setting, state)
-        if start.multipliers is None:
-            state = _with_fresh_matrices(setting, with_estimated_multipliers(setting, state))
-        state = state._replace(
-            matrices=start.with_matrices(setting.algorithm.models, state.matrices)
+        objective, models = setting.objective, setting.algorithm.models
+        point, duals, control = first_point(objective, start, is_free=flow.TRUE)
+        status = xp.where(
+            is_valid_start(objective, point) & duals.at.is_finite, RUNNING, INVALID_START
         )
-        errors = optimality.measure(objective, primal.point.x, state.duals)
-        return optimality.with_row(state, row, errors)
+        row, counts = _row(xp.int32(0), 0 * point.fun, flow.TRUE, control), tally(_STARTING)
+        state = State(point, (), control, (), counts, status, row, horizon_of(point), duals)
+        state = matrices.fresh(setting, state)
+        state = state._replace(matrices=start.with_matrices(models, state.matrices))
+        origin = Origin.of(objective, point, matrices.diagonal(setting, state))
+        return with_row(setting, state._replace(progress=Progress.at(origin)), row)
 
     def step(self, setting: Setting, state: State) -> State:
-        control: Interior = state.control
-        here = Primal.of(control.box, state.point, state.duals.at, control.slacks, control.gaps)
-
-        equations = equations_at(setting, state)
-        newton, control, counts = _newton_step(state, here, equations)
-        state = state._replace(control=control)
-        goal = _goal(state, here, newton.step)
-        search = _search(setting, state, goal, equations, newton)
-
-        moved = flow.update_if(
-            search.found, lambda s: _move(setting, s, goal, newton, search), state
+        """The factorization first serves to judge the point. Only a move is an iteration."""
+        is_fresh = state.control.lacks_matrices
+        state = flow.update_if(is_fresh, lambda s: matrices.fresh(setting, s), state)
+        affine = affine_step(setting, state)
+        state = state._replace(counts=tally(state.counts, affine.counts))
+        state = with_control(state, corrections=affine.equations.corrections)
+        state = flow.cond(
+            state.control.lacks_multipliers,
+            lambda: _with_multipliers(setting, state, affine),
+            lambda: _judged(setting, state, affine, is_fresh),
         )
-        after, is_infeasible = revised(setting, moved, here, search)
-        state = _with_updated_matrices(setting, after, state)
-        if any(setting.algorithm.models.remember):  # What they have learnt is of the other phase.
-            has_switched = state.control.restoration.is_on != control.restoration.is_on
-            state = flow.update_if(has_switched, lambda s: _with_fresh_matrices(setting, s), state)
-
-        updating = search.found * setting.algorithm.models.extra_gradients
-        evaluations = Counts(
-            evaluations=search.evaluations, gradients=search.evaluations + updating
-        )
-        state = state._replace(counts=tally(state.counts, counts, evaluations))
-        row = _row(
-            state.latest.nit + 1, abs(search.primal.point.x - here.point.x).max(), search.found
-        )
-        is_stuck = state.control.is_stuck
-        state = optimality.judged(setting, state, row, is_stuck)
-        return unless_at_saddle(setting, state, xp.where(is_infeasible, INFEASIBLE, state.status))
+        moves = (state.status == RUNNING) & ~state.control.lacks_matrices
+        state = flow.update_if(moves, lambda s: _iterated(setting, s, affine), state)
+        is_doubtful = _deserves_second_attempt(setting, state, affine)
+        return flow.update_if(is_doubtful, lambda s: _restarted(setting, s), state)
 
     def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...]:
         return state.matrices
 
 
-def _row(nit: Array, length: Scalar, accepted: Array) -> Row:
-    """`optimality` fills in the rest. The method has no radius and no ratio."""
+# The units take two evaluations, and the start one.
+_STARTING = Counts(evaluations=3, gradients=3)
+
+
+def _row(nit: Array, length: Scalar, accepted: Array, control: Interior) -> Row:
+    """`with_row` fills in the rest. The method has no radius and no ratio."""
     unknown = xp.zeros_like(length) + xp.nan
-    return Row(nit, unknown, unknown, unknown, length, unknown, accepted, 0, 0, 0)
+    own = control.mu, control.corrections.shift, control.restoration.is_on
+    return Row(nit, unknown, unknown, unknown, length, unknown, accepted, 0, 0, 0, None, *own)
 
 
-class _Newton(NamedTuple):
-    step: Step
-    is_solved: Bool[Array, ""]
-    gradient: Vector  # that it was solved for
-    products: Sides  # the values of z·gap at which it aims
-
-
-def _newton_step(
-    state: State, here: Primal, equations: Equations
-) -> tuple[_Newton, Interior, Counts]:
-    """While μ is chosen freely, a first solve for μ = 0 shows how far it can fall."""
-    control, unit = state.control, state.duals.scales.f
-    box, z, gaps, restores = control.box, control.z, control.gaps, control.restoration.is_on
-    slope = slope_of_lagrangian(state.duals, restores, state.point.gradient)
-    residuals = here.residuals * ~restores  # The restoration's multipliers account for them.
-    predicts = control.schedule.is_free & ~restores
-
-    def aim(mu: Scalar, excess: Sides | float = 0.0) -> tuple[Vector, Sides]:
-        products = box.has_bound * (unit * mu - excess)
-        return slope + box.slope(products / gaps, unit * mu), products
-
-    gradient, products = aim(control.mu * ~predicts)
-    least = xp.maximum(control.least_shift, restores * _RESTORATION_SHIFT * xp.sqrt(control.mu))
-    step, is_solved, corrections, counts = equations.corrected(
-        control.corrections, least, gradient, residuals
+def _with_multipliers(setting: Setting, state: State, affine: Affine) -> State:
+    """Without any, the matrix would lack the rows' curvature. Ablation "first multipliers"."""
+    at, scales = state.duals.at, state.duals.scales
+    duals = Duals.of(setting.objective, state.point, at, affine.step.multipliers, scales)
+    return with_control(
+        state._replace(duals=duals), lacks_multipliers=flow.FALSE, lacks_matrices=flow.TRUE
     )
 
-    def corrected(carry: tuple[_Newton, BarrierParameter]) -> tuple[_Newton, BarrierParameter]:
-        changes = (
-            both_ways(step.primal) * box.has_bound,
-            change_of_duals(z, gaps, products, step.primal),
+
+def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> State:
+    """A limit holds if the step for μ = 0 removes most of the gap to it (Tapia, 1980)."""
+    control, d, n = state.control, affine.step.primal, len(state.point.x)
+    closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
+    held = closes.any(axis=0) | (control.box.lower == control.box.upper)
+    state = state._replace(duals=state.duals._replace(held=held))
+    shifted = xp.where(affine.is_solved, xp.vdot(d, affine.equations.shift * d), xp.inf)
+    most_idle = xp.where(control.is_second_attempt, _MOST_IDLE_AT_LAST, _MOST_IDLE)
+
+    def newton(with_f: bool) -> NewtonStep:
+        diagonal = matrices.diagonal(setting, state, with_f)
+        return NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, diagonal)
+
+    state = flow.cond(
+        control.restoration.is_on,
+        lambda: restoration.judged(setting, state, newton(with_f=False), most_idle),
+        lambda: progress.judged(setting, state, newton(with_f=True), most_idle),
+    )
+    # Updated matrices cannot be trusted to end a run. It is judged again with differences.
+    again = (state.status != RUNNING) & ~is_fresh & any(setting.algorithm.models.remember)
+    state = with_control(state, lacks_matrices=state.control.lacks_matrices | again)
+    return state._replace(status=xp.where(again, RUNNING, state.status))
+
+
+def _iterated(setting: Setting, old: State, affine: Affine) -> State:
+    state, search = advance.advanced(setting, old, affine)
+    length = abs(search.primal.point.x - old.point.x).max()
+    row = _row(old.latest.nit + 1, length, search.found, state.control)
+    state = matrices.updated(setting, advance.revised(setting, state, search), old)
+    updating = search.found * setting.algorithm.models.extra_gradients
+    work = Counts(evaluations=search.evaluations, gradients=search.evaluations + updating)
+    return with_row(setting, state._replace(counts=tally(state.counts, work)), row)
+
+
+def _deserves_second_attempt(setting: Setting, state: State, affine: Affine) -> Bool[Array, ""]:
+    """The first has failed, or has ended at negative curvature that is more than slight."""
+    control, status, slight = state.control, state.status, shares(affine.gradient).passable
+
+    def is_saddle(_: Array) -> Array:
+        equations = Equations.at(
+            setting, state, control.corrections._replace(shift=0 * control.mu + slight)
         )
-        plan, excess = schedule.predicted(
-            carry[1], box, (gaps, z), changes, unit, here.infeasibility / len(residuals)
-        )
-        gradient, aims = aim(plan.mu, excess)
-        return _Newton(
-            equations.solve(corrections, gradient, residuals)[0], is_solved, gradient, aims
-        ), plan
+        return equations.solve(setting, affine.gradient, affine.residuals)[1] == kkt.NONCONVEX
 
-    first = _Newton(step, is_solved, gradient, products), control.schedule
-    newton, plan = flow.update_if(predicts & is_solved, corrected, first)
-    return newton, control._replace(corrections=corrections, schedule=plan), counts
-
-
-def _goal(state: State, here: Primal, step: Step) -> Goal:
-    control, duals, n = state.control, state.duals, len(state.point.x)
-    box, (restores, weights, *_) = control.box, control.restoration
-    mu = control.mu * duals.scales.f
-    slope = xp.vdot(box.slope(box.has_bound * mu / control.gaps, mu), step.primal)
-    slope += flow.cond(
-        restores,
-        lambda: xp.vdot(slope_of_lagrangian(duals, restores, state.point.gradient), step.primal),
-        lambda: xp.vdot(state.point.gradient, step.primal[:n]),
+    may_be = (
+        ~control.is_second_attempt & (status == CONVERGED) & (control.corrections.shift > slight)
     )
-    size = blocks.add_up(abs(values).sum() for values in state.point.values)
-    size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
-    noise = _ROUNDINGS * np.finfo(mu.dtype).eps * (size + mu * abs(here.barrier))
-    aim = duals.multipliers + step.multipliers
-    return Goal(here, control.filter, mu, duals.scales.f, slope, noise, restores, weights, aim)
+    has_failed = ~control.is_second_attempt & ((status == INFEASIBLE) | (status == STALLED))
+    return has_failed | flow.update_if(may_be, is_saddle, flow.FALSE)
 
 
-def _kept(control: Interior) -> Scalar:
-    return xp.clip(control.mu, np.finfo(control.mu.dtype).eps ** 0.75, _KEPT)
-
-
-def _search(
-    setting: Setting, state: State, goal: Goal, equations: Equations, newton: _Newton
-) -> FilterSearch:
-    """A step that is lost in the rounding of v needs no judging, and neither does a nudge."""
-    control, here, box = state.control, goal.origin, state.control.box
-    step, n = newton.step, len(here.point.x)
-
-    def moved(change: Vector) -> Primal:
-        return here.moved(setting.objective, box, change)
-
-    def longest(change: Vector) -> Scalar:
-        return longest_share(here.gaps, both_ways(change) * box.has_bound, _kept(control))
-
-    def step_for(residuals: RowVector) -> Step:
-        return equations.solve(control.corrections, newton.gradient, residuals)[0]
-
-    def nudge(_: Step) -> Step:
-        room = xp.minimum(box.units, xp.where(box.has_bound, here.gaps, xp.inf).min(axis=0))
-        change = _NUDGE * blocks.pseudo_random(room) * room * box.movable
-        return Step(xp.concatenate([change[:n], 0 * change[n:]]), xp.zeros_like(step.multipliers))
-
-    sizes = np.finfo(here.gaps.dtype).eps * _ROUNDINGS * (abs(here.v) + box.units)
-    is_tiny = newton.is_solved & (abs(step.primal) <= sizes).all()
-    goal = goal._replace(is_waived=is_tiny | control.is_at_saddle)
-    step = flow.update_if(control.is_at_saddle, nudge, step)
-    search = filters.search(goal, step, moved, longest, step_for)
-    is_sound = newton.is_solved & ~is_swamped(state, here, step)
-    return search._replace(found=search.found & is_sound, is_tiny=is_tiny)
-
-
-def _move(
-    setting: Setting, state: State, goal: Goal, newton: _Newton, search: FilterSearch
-) -> State:
-    control, new, (step, length) = state.control, search.primal, search[2:4]
-    dz = change_of_duals(control.z, control.gaps, newton.products, step.primal)
-    z = control.z + longest_share(control.z, dz, _kept(control)) * dz
-    central = control.box.has_bound * goal.mu / new.gaps
-    z = xp.clip(z, central / _MOST_SPREAD, central * _MOST_SPREAD)
-    multipliers = state.duals.multipliers + length * step.multipliers
-    multipliers = flow.select(goal.restores, goal.weights * new.residuals, multipliers)
-    remembered = flow.update_if(
-        ~goal.is_by_armijo(length) & ~search.is_tiny,
-        lambda old: old.with_point(goal.origin, goal.unit_of_f),
-        control.filter,
+def _restarted(setting: Setting, state: State) -> State:
+    """From near the saddle point, or else from near the start with a μ that only falls."""
+    objective, old, is_saddle = setting.objective, state.progress, state.status == CONVERGED
+    x = flow.select(is_saddle, state.point.x, old.origin.x)
+    x = x + PUSH * blocks.pseudo_random(x) * state.duals.scales.x
+    point, duals, control = first_point(objective, Start(x, ()), is_free=is_saddle)
+    new = Progress.at(old.origin)
+    other = state._replace(
+        point=point,
+        duals=duals,
+        control=control._replace(lacks_matrices=flow.TRUE, is_second_attempt=flow.TRUE),
+        progress=new._replace(
+            least=xp.where(old.least <= 1, xp.stack([new.least[0], old.least[1]]), new.least)
+        ),
+        counts=tally(state.counts, _STARTING),
+        status=xp.int32(RUNNING),
     )
-    control = control._replace(slacks=new.slacks, gaps=new.gaps, z=z, filter=remembered)
-    duals = state.duals.moved(setting.objective, new.point, new.at, multipliers)
-    return state._replace(point=new.point, control=control, duals=duals)
-
-
-def _with_fresh_matrices(setting: Setting, state: State) -> State:
-    """Updates start from differences of gradients. Their usual start is too stiff for smooth
-    steps, and the rows force a long step at once, which no radius limits."""
-    objective, duals = setting.objective, state.duals
-    lagrangian = objective.lagrangian(duals.multipliers)
-    point = objective.lagrangian_point(state.point, duals.at, duals.multipliers)
-    models = setting.algorithm.models.by_differences(lagrangian)
-    scales = [None] * len(lagrangian.groups)
-    if any(models.remember):
-        scales = units.secant_diagonals(lagrangian, point)
-    counts = tally(state.counts, Counts(gradients=models.extra_gradients))
-    return state._replace(matrices=models.init(lagrangian, point, scales), counts=counts)
-
-
-def _with_updated_matrices(setting: Setting, state: State, old: State) -> State:
-    """An update compares the Lagrangian's gradients at both points, with the new multipliers.
-
-    What it has learnt of a constraint first follows the change of those.
-    """
-    objective, models, new = setting.objective, setting.algorithm.models, state.duals.multipliers
-    after = before = objective.lagrangian_point(state.point, state.duals.at, new)
-    matrices = list(state.matrices)
-    if any(models.remember):
-        before = objective.lagrangian_point(old.point, old.duals.at, new)
-    for i, group in enumerate(objective.required_constraints.groups, len(objective.groups)):
-        if models.remember[i]:
-            was, now = map(group.rows.restrict, (old.duals.multipliers, new))
-            factor = blocks.dot(now, was) / blocks.dot(was, was)
-            matrices[i] = matrices[i] * xp.where(xp.isfinite(factor), factor, 1)
-    return state._replace(
-        matrices=models.update(objective.lagrangian(new), before, matrices, after)
+    return flow.select(
+        point.is_finite & duals.at.is_finite, with_row(setting, other, state.latest), state
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._iteration.optimality import Duals
+from ..._iteration.duals import Duals
 from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
@@ -21,20 +21,16 @@ _FIRST = 0.1
 _PROGRESS, _REMEMBERED = 0.9999, 4
 # It is then held at this share of the mean z·gap.
 _HELD = 0.8
-# A held μ rises by this factor, up to its first value, while the bounds cramp the steps.
-_RISE = 3.0
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
 # the power if that is less.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
-# Under ε^⅝, which is about all that most runs need, μ falls by at most this factor in a step.
-_SLOW_FALL = 0.01
 # It rises to at most this many times its first value.
 _MOST_RISE = 1e3
 # Multipliers that are larger than this on average make the error a relative one.
 _LARGE_MULTIPLIERS = 100.0
-# A prediction sees only the linearized rows. So it may take μ down to the first share of the mean
-# z·gap or to the mean's power 1.5, and not below the second share of the mean residual.
-_LEAST_SHARE, _SHARE_OF_RESIDUAL = 0.1, 0.01
+# A free μ falls faster than a held one only down to this share of the mean error in the other
+# conditions, which a matrix with a far smaller μ could not remove. Ablation "μ follows the error".
+_SHARE_OF_ERROR = 1e-4
 
 
 class BarrierErrors(NamedTuple):
@@ -45,6 +41,7 @@ class BarrierErrors(NamedTuple):
     most: Scalar
     mean: Scalar
     total: Scalar  # the sum of the three root mean squares
+    typical: Scalar  # the sum of the means for stationarity and feasibility
 
     @staticmethod
     def of(
@@ -63,6 +60,7 @@ class BarrierErrors(NamedTuple):
             most=xp.where(box.has_bound, products, -xp.inf).max(),
             mean=box.mean(products),
             total=xp.sqrt(squares).sum(),
+            typical=dual.mean() + primal.mean(),
         )
 
     def at(self, mu: Scalar | float) -> Scalar:
@@ -76,19 +74,18 @@ class BarrierParameter(NamedTuple):
     most: Scalar
 
     @staticmethod
-    def first(mean: Scalar) -> "BarrierParameter":
+    def first(mean: Scalar, is_free: Array) -> "BarrierParameter":
         errors = xp.full(_REMEMBERED, xp.inf, mean.dtype)
         mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
-        return BarrierParameter(mu, mean > 0, errors, _MOST_RISE * mean)
+        return BarrierParameter(mu, is_free & (mean > 0), errors, _MOST_RISE * mean * is_free)
 
     def revised(
-        self, errors: BarrierErrors, is_tiny: Array, has_moved: Array, is_cramped: Array
+        self, errors: BarrierErrors, is_tiny: Array, has_moved: Array
     ) -> "BarrierParameter":
-        is_free = has_moved & ~is_tiny & (errors.total <= _PROGRESS * self.errors.max())
-        is_free &= self.most > 0  # There are bounds.
+        is_free = has_moved & (errors.total <= _PROGRESS * self.errors.max())
+        is_free &= self.most > 0  # There are bounds, and it was free at the start.
         held = xp.clip(_HELD * errors.mean, least_mu(self.mu), xp.maximum(self.most, self.mu))
-        raised = xp.maximum(self.mu, xp.minimum(_RISE * self.mu, _FIRST) * is_cramped)
-        mu = xp.where(self.is_free, held, lowered(raised, errors, is_tiny))
+        mu = xp.where(self.is_free, held, lowered(self.mu, errors, is_tiny))
         remembered = xp.concatenate([errors.total[None], self.errors[:-1]])
         return self._replace(
             mu=xp.where(is_free, self.mu, mu),
@@ -101,16 +98,11 @@ def least_mu(like: Scalar) -> float:
     return float(np.finfo(like.dtype).eps) ** 1.5
 
 
-def _slowed(new: Scalar, old: Scalar) -> Scalar:
-    floor = xp.minimum(np.finfo(old.dtype).eps ** 0.625, _SLOW_FALL * old)
-    return xp.maximum(xp.maximum(new, floor), least_mu(old))
-
-
 def lowered(mu: Scalar, errors: BarrierErrors, is_spent: Array) -> Scalar:
     """μ after an iteration in which it was held. That `is_spent` if it could not move."""
 
     def lower(mu: Scalar) -> Scalar:
-        return _slowed(xp.minimum(_FALL * mu, mu**_POWER), mu)
+        return xp.maximum(xp.minimum(_FALL * mu, mu**_POWER), least_mu(mu))
 
     def is_solved(mu: Scalar) -> Array:
         return (errors.at(mu) <= _SOLVED * mu) & (mu > least_mu(mu))
@@ -124,7 +116,7 @@ def predicted(
     now: tuple[Sides, Sides],
     changes: tuple[Sides, Sides],
     unit: Scalar,
-    residual: Scalar,
+    error: Scalar,
 ) -> tuple[BarrierParameter, Sides]:
     """μ for the next step, from the gaps and z and their changes in the step for μ = 0.
 
@@ -133,8 +125,5 @@ def predicted(
     gaps, z = (longest_share(a, da, 0.0) * da for a, da in zip(now, changes, strict=True))
     mean, reached = box.mean(now[0] * now[1]), box.mean((now[0] + gaps) * (now[1] + z))
     mu = xp.minimum((reached / mean) ** 3, 100) * mean / unit
-    mean = mean / unit
-    mu = xp.maximum(mu, xp.minimum(_LEAST_SHARE * mean, mean**_POWER))
-    mu = xp.maximum(mu, xp.minimum(mean, _SHARE_OF_RESIDUAL * residual))
-    mu = _slowed(xp.minimum(mu, schedule.most), mean)
-    return schedule._replace(mu=mu), changes[0] * changes[1]
+    mu = xp.maximum(mu, xp.minimum(_FALL * mean / unit, _SHARE_OF_ERROR * error))
+    return schedule._replace(mu=xp.maximum(xp.minimum(mu, schedule.most), least_mu(mu))), gaps * z

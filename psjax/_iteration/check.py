@@ -1,0 +1,194 @@
+"""Whether a point is a solution, or shows that there is none. docs/algorithms.md has the formulas.
+
+No measure here depends on the unit of f, of a variable or of a row. Each compares a sum with the
+sizes of its own terms. Of the run that led to the point, only its start is known.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._kernels import blocks
+from .._kernels.blocks import Scalar, Vector
+from .._kernels.flow import xp
+from .._structure.constraints import RowVector
+from .._structure.objective import Objective, Point
+from .duals import Duals
+
+# A sum is trusted to this many rounding errors of its terms.
+_ROUNDINGS = 16
+# Powers of ε, which in double precision are about 10⁻⁴, 10⁻⁶ and 10⁻¹².
+_SMALL, _PASSABLE, _NEGLIGIBLE = 1 / 4, 3 / 8, 3 / 4
+# The matrix determines a step if what was added to it makes at most this share of the decrement.
+_MOST_SHIFTED = 0.01
+# With constraints, no variable counts as smaller than this share of its unit.
+_LEAST_SIZE = 0.01
+# A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
+# In single precision the squares of such numbers would overflow, so the limit is lower there.
+_DIVERGED, _DIVERGED_IN_SINGLE = 1e20, 1e12
+# No variable may exceed this power of the largest floating-point number.
+_LARGEST_EXPONENT = 0.4
+
+
+class Shares(NamedTuple):
+    """The thresholds of the checks, in some precision."""
+
+    small: float
+    passable: float
+    negligible: float
+    rounding: float
+
+
+def shares(like: Array) -> Shares:
+    eps = float(np.finfo(like.dtype).eps)
+    return Shares(eps**_SMALL, eps**_PASSABLE, eps**_NEGLIGIBLE, _ROUNDINGS * eps)
+
+
+class Origin(NamedTuple):
+    """The start, and the forces on each variable there. They give a scale where all else is 0."""
+
+    x: Vector
+    forces: Vector
+
+    @staticmethod
+    def of(objective: Objective, point: Point, diagonal: Vector) -> "Origin":
+        """What rounding x does to the gradient must count as small against the forces."""
+        small, *_, rounding = shares(point.x)
+        return Origin(point.x, objective.forces(point) + rounding / small * abs(diagonal * point.x))
+
+
+class NewtonStep(NamedTuple):
+    """The step d to the minimum of the model at a point, within the limits.
+
+    Attributes:
+        decrement: −gᵀd, which is twice what the model promises if no limit is in the way.
+        shifted: dᵀSd, for whatever S was added to the matrix to make it definite.
+        diagonal: Of the matrix, without S.
+    """
+
+    step: Vector
+    decrement: Scalar
+    shifted: Scalar
+    diagonal: Vector
+
+
+class Verdict(NamedTuple):
+    """What the check finds.
+
+    Attributes:
+        left: About what f can still gain, or ∞ if the matrix cannot tell.
+        error: That gain or the largest violation, as a share of its scale.
+        unexplained: The largest entry of the projected gradient, in the user's units, that is
+            neither a rounding error nor a passable share of the largest force.
+    """
+
+    is_solution: Bool[Array, ""]
+    left: Scalar
+    error: Scalar
+    unexplained: Scalar
+
+
+def verdict(
+    objective: Objective, point: Point, origin: Origin, newton: NewtonStep, duals: Duals | None
+) -> Verdict:
+    """The *forces* on a variable are the sizes of the terms of its entry of ∇f, added up."""
+    x, n, d, c = point.x, len(point.x), abs(newton.step), abs(newton.diagonal)
+    (small, passable, negligible, rounding), forces = shares(x), objective.forces(point)
+    sizes, terms, (down, up) = _sizes(objective, x, origin, duals), forces, objective.step_bounds(x)
+    slope, room = abs(point.gradient), xp.where(point.gradient > 0, -down, up)
+    by_rows = violation = pull = xp.zeros_like(point.fun)
+    if duals is not None:
+        (room, slack), weights = xp.split(duals.room(objective, x), [n]), abs(duals.multipliers)
+        violations, rows = _violations(objective, x, sizes, duals)
+        terms = terms + objective.required_constraints.forces(duals.at, weights, n)
+        slope, violation = abs(duals.gradient), (violations / rows).max()
+        by_rows = xp.vdot(weights, xp.minimum(slack, rows) + violations)
+        pull = xp.minimum(weights, slack).max()
+
+    # What is left to gain, by Newton's step or by moving each variable and each row alone.
+    reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
+    left = xp.maximum(abs(newton.decrement), xp.vdot(slope, reach) + by_rows) * matters
+    scale = xp.vdot(forces, xp.fmin(sizes + abs(x), forces / c))
+    is_determined = ~matters | (newton.shifted <= _MOST_SHIFTED * left + negligible * scale)
+
+    # Where the forces vanish at the solution, a short step lets the start and rounding be scales.
+    typical = blocks.finite(xp.sqrt(xp.vdot(c * sizes, sizes) / objective.sizes.variables / c))
+    allowed = xp.where(forces > 0, small * (sizes + small * typical), xp.inf)
+    is_short = (d <= allowed).all()
+    noise = rounding * (terms + is_short * c * abs(x))
+    scale += is_short * small**2 * xp.vdot(origin.forces, sizes)
+    error = xp.where(left <= xp.vdot(xp.maximum(d, reach), noise), 0, left / scale)
+    error = xp.maximum(error, violation)
+
+    # A heavy term must not hide a light one, nor a matrix that is far too large a gradient.
+    is_even = (slope <= small * terms) | (reach <= allowed) | (slope * reach <= negligible * scale)
+    work = xp.vdot(slope, xp.minimum(room, sizes)) * matters
+    is_balanced = is_even.all() & (work <= small * xp.vdot(forces + origin.forces, sizes))
+
+    rest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
+    return Verdict(
+        is_solution=is_determined & (error <= passable) & is_balanced,
+        left=xp.where(is_determined, left, xp.inf),
+        error=error,
+        unexplained=rest * (rest > passable * forces.max()),
+    )
+
+
+def _sizes(objective: Objective, x: Vector, origin: Origin, duals: Duals | None) -> Vector:
+    """Mostly the way that each variable has come, which does not depend on where its zero lies."""
+    sizes = abs(x - origin.x) + shares(x).small * abs(x)
+    return objective.movable * (sizes if duals is None else sizes + _LEAST_SIZE * duals.scales.x)
+
+
+def _violations(
+    objective: Objective, x: Vector, sizes: Vector, duals: Duals
+) -> tuple[RowVector, RowVector]:
+    """Those of the rows, and the sizes of the rows' terms."""
+    constraints, at = objective.required_constraints, duals.at
+    violations, norms = (
+        abs(constraints.violations(at.values)),
+        constraints.norms(at, abs(x) + sizes),
+    )
+    terms = constraints.summed(list(map(abs, at.terms))) + violations
+    return violations, terms + xp.where(norms > 0, norms, duals.scales.rows)
+
+
+def is_feasible(
+    objective: Objective, x: Vector, origin: Origin, duals: Duals, allowed: Scalar
+) -> Bool[Array, ""]:
+    """Each violation is a passable share of its row's terms, and is `allowed` or is rounding."""
+    violations, rows = _violations(objective, x, _sizes(objective, x, origin, duals), duals)
+    _, passable, _, rounding = shares(x)
+    return (violations <= xp.clip(allowed, rounding * rows, passable * rows)).all()
+
+
+def removable_share(
+    objective: Objective, x: Vector, duals: Duals, weights: RowVector, newton: NewtonStep
+) -> Scalar:
+    """How much of V = Σ weights·violations² a nearby point could remove. At 0, x is infeasible.
+
+    `newton` is the step for V/2, with only the rows' own curvature in its diagonal.
+    """
+    constraints, at, (down, up) = objective.required_constraints, duals.at, objective.step_bounds(x)
+    violations = constraints.violations(at.values)
+    slope = constraints.add_transposed(xp.zeros_like(x), at, weights * violations)
+    c = abs(newton.diagonal) + constraints.forces(at, weights * (violations != 0), len(x), power=2)
+    reach = blocks.finite(xp.fmin(xp.where(slope > 0, -down, up), abs(slope) / c))
+    left = xp.maximum(xp.vdot(abs(slope), reach), abs(newton.decrement))
+    return left / xp.vdot(weights * violations, violations)
+
+
+def horizon_of(start: Point) -> tuple[Scalar, Scalar]:
+    """The f below which, and the ‖x‖∞ above which, a run from this start has diverged."""
+    far = _DIVERGED if start.x.dtype.itemsize == 8 else _DIVERGED_IN_SINGLE
+    return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max())
+
+
+def has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
+    """At a feasible point this means `unbounded`. A huge variable that has ceased to affect f, like
+    the rate of a finished decay, is no sign of it as long as its square is far from overflow."""
+    precision, sizes = np.finfo(point.x.dtype), abs(point.x)
+    matters = abs(point.gradient) * sizes > precision.eps * abs(point.fun)
+    matters |= sizes > precision.max**_LARGEST_EXPONENT
+    return (point.fun < horizon[0]) | (matters & (sizes > horizon[1])).any()

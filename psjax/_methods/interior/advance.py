@@ -1,0 +1,167 @@
+"""One step of the interior-point method: its μ, its search, and the δ and the phase that follow."""
+
+from __future__ import annotations
+
+from jaxtyping import Array
+
+from ..._iteration import check
+from ..._iteration.duals import Duals
+from ..._iteration.step import Setting, State
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.flow import xp
+from ..._structure.constraints import RowVector
+from . import filter as filters
+from . import restoration, schedule
+from .barrier import Primal, Sides, Step, both_ways, change_of_duals, longest_share
+from .control import Interior, primal_of, slope_of_lagrangian, with_control
+from .equations import Affine
+from .filter import FilterSearch, Goal
+from .schedule import BarrierErrors
+
+# A step leaves at least min(this, μ) of each distance to a bound and of each z, and z·gap stays
+# within the factor of μ (Wächter and Biegler, 2006, section 2.2).
+_KEPT, _MOST_SPREAD = 0.01, 1e10
+# After this many halved steps in a row, one is taken whole, as their watchdog does. Ablation
+# "watchdog".
+_MOST_SHORTENED = 10
+# A δ that had to be found is tried again at this share. Ablation "remembered δ".
+_SHIFT_FALL = 0.5
+# After a failed search the next δ is at least the first value, and it rises by the factor.
+_SHIFT_AFTER_FAILURE, _FAILURE_RISE = 1e-4, 100.0
+
+
+def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, FilterSearch]:
+    """The state at the point that the search finds, if it finds one."""
+    control, here, unit = state.control, primal_of(state), state.duals.scales.f
+    box, restores = control.box, control.restoration.is_on
+
+    def predicted(carry: tuple) -> tuple:
+        d, error = affine.step.primal, _errors(state, here).typical
+        changes = both_ways(d) * box.has_bound, change_of_duals(control.z, here.gaps, 0.0, d)
+        return schedule.predicted(carry[0], box, (here.gaps, control.z), changes, unit, error)
+
+    predicts = control.schedule.is_free & ~restores & affine.is_solved
+    plan, excess = flow.update_if(predicts, predicted, (control.schedule, 0 * control.z))
+    state = with_control(state, schedule=plan)
+    products = box.has_bound * (unit * state.control.mu - excess)  # the z·gap at which it aims
+    gradient = affine.gradient + box.slope(products / here.gaps, unit * state.control.mu)
+
+    def step_for(residuals: RowVector) -> Step:
+        return affine.equations.solve(setting, gradient, residuals)[0]
+
+    has_barrier = box.has_bound.any() & affine.is_solved
+    step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
+    is_tiny = (abs(step.primal) <= check.shares(unit).rounding * (abs(here.v) + box.units)).all()
+    goal = _goal(state, here, step, is_tiny | (control.shortened >= _MOST_SHORTENED))
+
+    def longest(change: Vector) -> Scalar:
+        return longest_share(here.gaps, both_ways(change) * box.has_bound, _kept(state.control))
+
+    search = filters.search(
+        goal, step, lambda d: here.moved(setting.objective, box, d), longest, step_for
+    )
+    search = search._replace(
+        found=search.found & affine.is_solved, is_tiny=is_tiny & affine.is_solved
+    )
+    is_shifted = search.found & (control.corrections.shift > 0) & ~restores
+    change = flow.update_if(
+        is_shifted,
+        lambda own: _smaller(state.duals, own, step_for(0 * affine.residuals).multipliers),
+        search.step.multipliers,
+    )
+    search = search._replace(step=Step(search.step.primal, change))
+    return flow.update_if(
+        search.found, lambda s: _moved(setting, s, goal, products, search), state
+    ), search
+
+
+def _smaller(duals: Duals, change: RowVector, without_residuals: RowVector) -> RowVector:
+    """δ resists the step that removes the residuals, and the multipliers grow to overcome it. The
+    next matrix then needs a still larger δ. The multipliers of a step that leaves the residuals as
+    they are do not have that part. Ablation "multipliers without δ"."""
+    both = (
+        abs((duals.multipliers + y) * duals.scales.rows).max() for y in (without_residuals, change)
+    )
+    return flow.select(2 * next(both) < next(both), without_residuals, change)
+
+
+def _goal(state: State, here: Primal, step: Step, is_waived: Array) -> Goal:
+    control, unit, n = state.control, state.duals.scales.f, len(state.point.x)
+    box, (restores, weights, *_), mu = control.box, control.restoration, control.mu * unit
+    slope = xp.vdot(box.slope(box.has_bound * mu / control.gaps, mu), step.primal)
+    slope += flow.cond(
+        restores,
+        lambda: xp.vdot(slope_of_lagrangian(state), step.primal),
+        lambda: xp.vdot(state.point.gradient, step.primal[:n]),
+    )
+    size = blocks.add_up(abs(values).sum() for values in state.point.values)
+    size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
+    noise = check.shares(mu).rounding * (size + mu * abs(here.barrier))
+    return Goal(here, control.filter, mu, unit, slope, noise, restores, weights, is_waived)
+
+
+def _kept(control: Interior) -> Scalar:
+    return xp.clip(control.mu, check.shares(control.mu).negligible, _KEPT)
+
+
+def _moved(
+    setting: Setting, state: State, goal: Goal, products: Sides, search: FilterSearch
+) -> State:
+    control, new, (step, length) = state.control, search.primal, search[2:4]
+    dz = change_of_duals(control.z, control.gaps, products, step.primal)
+    z = control.z + longest_share(control.z, dz, _kept(control)) * dz
+    central = control.box.has_bound * goal.mu / new.gaps
+    z = xp.clip(z, central / _MOST_SPREAD, central * _MOST_SPREAD)
+    multipliers = state.duals.multipliers + length * step.multipliers
+    multipliers = flow.select(goal.restores, goal.weights * new.residuals, multipliers)
+    remembered = flow.update_if(
+        ~goal.is_by_armijo(length) & ~search.is_tiny,
+        lambda old: old.with_point(goal.origin, goal.unit_of_f),
+        control.filter,
+    )
+    box = control.box.with_noise(setting.objective, new.point.x, new.at)
+    control = control._replace(box=box, slacks=new.slacks, gaps=new.gaps, z=z, filter=remembered)
+    duals = Duals.of(setting.objective, new.point, new.at, multipliers, state.duals.scales)
+    return state._replace(point=new.point, control=control, duals=duals)
+
+
+def _errors(state: State, here: Primal) -> BarrierErrors:
+    box, z, restores = state.control.box, state.control.z, state.control.restoration.is_on
+    return BarrierErrors.of(box, z, here, slope_of_lagrangian(state), state.duals, restores)
+
+
+def revised(setting: Setting, state: State, search: FilterSearch) -> State:
+    """With the next μ, δ and phase."""
+    control, errors = state.control, _errors(state, primal_of(state))
+    restores, has_moved, shift = (
+        control.restoration.is_on,
+        search.found & ~search.is_tiny,
+        control.corrections.shift,
+    )
+    again = _SHIFT_FALL * shift * ((shift > control.least_shift) & (search.halvings == 0))
+    state = with_control(
+        state._replace(progress=state.progress.after_step(has_moved)),
+        schedule=flow.update_if(
+            ~restores, lambda s: s.revised(errors, search.is_tiny, has_moved), control.schedule
+        ),
+        restoration=flow.update_if(
+            restores,
+            lambda r: r._replace(mu=schedule.lowered(r.mu, errors, ~has_moved)),
+            control.restoration,
+        ),
+        least_shift=xp.where(
+            search.found, again, xp.maximum(_FAILURE_RISE * shift, _SHIFT_AFTER_FAILURE)
+        ),
+        shortened=(control.shortened + 1) * ((search.halvings > 0) & ~restores),
+    )
+    begins = flow.update_if(
+        ~restores & ~has_moved, lambda _: restoration.is_needed(setting, state), flow.FALSE
+    )
+    ends = flow.update_if(restores, lambda _: restoration.has_succeeded(state), flow.FALSE)
+    # The filter may be all that stands in the way.
+    forgets = ~restores & ~search.found & ~begins
+    state = with_control(
+        state, filter=flow.update_if(forgets, lambda f: f.cleared(), control.filter)
+    )
+    return flow.update_if(begins | ends, lambda s: restoration.in_other_phase(setting, s), state)

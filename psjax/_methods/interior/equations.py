@@ -1,0 +1,123 @@
+"""Newton's equations for the barrier problem, with the correction of their matrix.
+
+The slacks and the bounds' multipliers z are eliminated, which leaves the system of `_solvers.kkt`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..._iteration.step import Setting, State
+from ..._kernels import blocks, flow
+from ..._kernels.blocks import Vector
+from ..._kernels.flow import xp
+from ..._solvers import kkt
+from ..._solvers.interface import Counts, tally
+from ..._solvers.workspace import System
+from ..._structure.constraints import RowVector
+from .barrier import Step
+from .control import Corrections, primal_of, slope_of_lagrangian
+
+# δ starts at the first value, or at the second share of the one that last served. It rises by the
+# first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
+_FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
+_LEAST_SHIFT, _MOST_SHIFT = 1e-20, 1e30
+# The rows always yield by this times μ^¼, which bounds the multipliers where the rows are
+# dependent or leave no interior. Ablation "yielding rows".
+_YIELD = 1e-10
+# At this δ half of the rows' curvature is left out. Ablation "fading curvature".
+_FADING = 30.0
+# In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
+_PROXIMITY = 0.03
+
+
+class Equations(NamedTuple):
+    system: System
+    shift: Vector  # what δ adds to the diagonal, for v
+    give: RowVector  # the inverse of the diagonal for the slacks, or 0 where they are fixed
+    corrections: Corrections
+
+    @staticmethod
+    def at(setting: Setting, state: State, corrections: Corrections) -> Equations:
+        """A tiny weight removes f, since zero would make the border of a Hessian singular."""
+        control, (unit, _, rows), x = state.control, state.duals.scales, state.point.x
+        box, (restores, weights, *_), n = control.box, control.restoration, len(x)
+        of_f = xp.where(restores, np.finfo(x.dtype).tiny ** 0.25, 1).astype(x.dtype)
+        shares = of_f, 1 / (1 + corrections.shift / _FADING)
+        entries = kkt.entries_at(setting.objective, state.matrices, state.duals.at, shares)
+        sizes = xp.maximum(box.units, abs(xp.append(x, control.slacks)))
+        shift = corrections.shift * unit / sizes**2
+        diagonal = blocks.total(control.z / control.gaps) + shift
+        give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
+        yielding = corrections.yielding * _YIELD * xp.minimum(control.mu, 1) ** 0.25
+        softness = give + xp.where(restores, 1 / weights, 0) + yielding * rows**2 / unit
+        free = xp.append(box.movable[:n], box.is_limited)
+        system = System(entries, free, xp.append(diagonal[:n], -softness))
+        return Equations(system, shift, give, corrections)
+
+    def solve(
+        self, setting: Setting, gradient: Vector, residuals: RowVector
+    ) -> tuple[Step, Array, Array]:
+        """For this gradient of the Lagrangian with its barrier, and these residuals of the rows.
+
+        It also gives `kkt`'s verdict on the matrix, and the care that its pivots need.
+        """
+        n, care = len(gradient) - len(residuals), self.corrections.care
+        b = -xp.append(gradient[:n], residuals + self.give * gradient[n:])
+        b = xp.where(self.system.free, b, 0)
+        y, verdict, care = kkt.solve(setting.workspace, self.system, n, b, care)
+        return Step(xp.append(y[:n], self.give * (y[n:] - gradient[n:])), y[n:]), verdict, care
+
+
+class Affine(NamedTuple):
+    """Newton's step for μ = 0, and the equations that gave it. It is zero unless it `is_solved`."""
+
+    equations: Equations
+    gradient: Vector
+    residuals: RowVector
+    step: Step
+    verdict: Int[Array, ""]
+    counts: Counts
+
+    @property
+    def is_solved(self) -> Bool[Array, ""]:
+        return self.verdict == kkt.SOLVED
+
+
+def affine_step(setting: Setting, state: State) -> Affine:
+    """With the least corrections that give the matrix its right inertia."""
+    control, gradient, old = state.control, slope_of_lagrangian(state), state.control.corrections
+    restores, is_known = control.restoration.is_on, old.last_shift > 0
+    # The restoration's multipliers account for the residuals, and an estimate ignores them.
+    residuals = primal_of(state).residuals * ~(restores | control.lacks_multipliers)
+
+    def attempt(tried: Corrections, counts: Counts) -> Affine:
+        equations = Equations.at(setting, state, tried)
+        step, verdict, care = equations.solve(setting, gradient, residuals)
+        cases = [verdict == each for each in (kkt.SOLVED, kkt.NONCONVEX, kkt.DEPENDENT)]
+        last = xp.where(cases[0] & (tried.shift > 0), tried.shift, old.last_shift)
+        equations = equations._replace(corrections=tried._replace(last_shift=last, care=care))
+        return Affine(
+            equations, gradient, residuals, step, verdict, tally(counts, Counts(0, 0, 0, 1, *cases))
+        )
+
+    def again(last: Affine) -> Affine:
+        tried = last.equations.corrections
+        known = xp.maximum(_SHIFT_DECAY * old.last_shift, _LEAST_SHIFT)
+        higher = tried.shift * xp.where(is_known, _RISE, _FIRST_RISE)
+        shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, _FIRST_SHIFT)))
+        softer = tried._replace(yielding=_FIRST_RISE * tried.yielding)
+        yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding * _YIELD < 1)
+        return attempt(flow.select(yields, softer, shifted), last.counts)
+
+    first = xp.maximum(control.least_shift, restores * _PROXIMITY * xp.sqrt(control.mu))
+    return flow.while_loop(
+        lambda last: ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT),
+        again,
+        attempt(
+            old._replace(shift=first, yielding=xp.maximum(_SHIFT_DECAY * old.yielding, 1)), tally()
+        ),
+    )
