@@ -333,9 +333,9 @@ def _direct_result(
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
         remark = worst_rows(problem.constraints, violations, constraint_labels(problem))
-    elif fault := status == Status.STALLED and run.fault(x0):
+    if fault := status == Status.STALLED and run.fault(x0):
         where = element_label(problem, fault.group, fault.element, state.point.x)
-        remark = " " + fault.sentence.format(where)
+        remark += " " + fault.sentence.format(where)
     result = result_of(state, remark)
     result, factor = jax.tree.map(_plain, result), run.workspace.latest
     fill_ratio, solver = (

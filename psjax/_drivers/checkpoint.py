@@ -51,7 +51,7 @@ _NAMES = {
     r"progress\..*": r"\g<0>",
     r"control\.(estimates|penalties|tolerance|change|rises|anchor|leash)": r"augmented.\1",
     r"control\.(slacks|gaps|z|least_shift)": r"interior.\1",
-    r"control\.(shortened|lacks_[a-z]+|is_second_attempt)": r"interior.\1",
+    r"control\.(short_steps|lacks_[a-z]+|is_second_attempt)": r"interior.\1",
     r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(

@@ -180,8 +180,10 @@ class DirectRun:
         if self._on_host:
             with flow.running(direct=True):
                 found = diagnose(objective, state.point, objective.pad(x0))
+        if found or state.duals is not None:
+            return found
         suspect = algorithm.strategy.suspect(jax.tree.map(to_host, state.control))
-        return found or (suspect and Fault("The model is worst for {}.", *suspect))
+        return suspect and Fault("The model is worst for {}.", *suspect)
 
     def _init(self, start: Start) -> State:
         if self._on_host:

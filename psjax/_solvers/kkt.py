@@ -28,7 +28,7 @@ from .workspace import Pattern, Remote, System, Workspace
 SOLVED, DEPENDENT, NONCONVEX = map(np.int32, range(3))
 
 # A low threshold keeps the factor sparse. The next one is used once refinement has failed.
-_THRESHOLDS = 1e-6, 1e-3, 0.1
+_THRESHOLDS = 1e-10, 1e-6, 1e-3, 0.1
 # Refinement aims at the first share of the right-hand side. If it leaves more than the second
 # share, it has failed.
 _REFINED, _FAILED = 1e-10, 1e-6

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from jaxtyping import Array
 
 from ..._iteration import check
@@ -22,9 +24,11 @@ from .schedule import BarrierErrors
 # A step leaves at least min(this, μ) of each distance to a bound and of each z, and z·gap stays
 # within the factor of μ (Wächter and Biegler, 2006, section 2.2).
 _KEPT, _MOST_SPREAD = 0.01, 1e10
-# After this many halved steps in a row, one is taken whole, as their watchdog does. Ablation
-# "watchdog".
-_MOST_SHORTENED = 10
+# The iteration has jammed after this many steps in a row that were cut to under the share.
+# Ablation "restoration when jammed".
+_MOST_SHORT_STEPS, _SHORT = 10, 0.01
+# The multipliers have soared if δ has made them this many times as large.
+_SOARING = 2.0
 # A δ that had to be found is tried again at this share. Ablation "remembered δ".
 _SHIFT_FALL = 0.5
 # After a failed search the next δ is at least the first value, and it rises by the factor.
@@ -53,37 +57,27 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Fil
     has_barrier = box.has_bound.any() & affine.is_solved
     step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
     is_tiny = (abs(step.primal) <= check.shares(unit).rounding * (abs(here.v) + box.units)).all()
-    goal = _goal(state, here, step, is_tiny | (control.shortened >= _MOST_SHORTENED))
+    goal = _goal(state, here, step, is_waived=is_tiny)
 
     def longest(change: Vector) -> Scalar:
         return longest_share(here.gaps, both_ways(change) * box.has_bound, _kept(state.control))
 
-    search = filters.search(
-        goal, step, lambda d: here.moved(setting.objective, box, d), longest, step_for
-    )
-    search = search._replace(
-        found=search.found & affine.is_solved, is_tiny=is_tiny & affine.is_solved
-    )
-    is_shifted = search.found & (control.corrections.shift > 0) & ~restores
-    change = flow.update_if(
-        is_shifted,
-        lambda own: _smaller(state.duals, own, step_for(0 * affine.residuals).multipliers),
-        search.step.multipliers,
-    )
-    search = search._replace(step=Step(search.step.primal, change))
-    return flow.update_if(
-        search.found, lambda s: _moved(setting, s, goal, products, search), state
-    ), search
+    def without_delta(own: RowVector) -> RowVector:
+        """δ resists the step that removes the residuals, and the multipliers grow to overcome it.
+        The next matrix then needs a still larger δ. A step that leaves the residuals as they are
+        does not cause that. Ablation "multipliers without δ"."""
+        both = own, step_for(0 * affine.residuals).multipliers
+        sizes = [abs((state.duals.multipliers + y) * state.duals.scales.rows).max() for y in both]
+        return flow.select(sizes[0] > _SOARING * sizes[1], both[1], own)
 
-
-def _smaller(duals: Duals, change: RowVector, without_residuals: RowVector) -> RowVector:
-    """δ resists the step that removes the residuals, and the multipliers grow to overcome it. The
-    next matrix then needs a still larger δ. The multipliers of a step that leaves the residuals as
-    they are do not have that part. Ablation "multipliers without δ"."""
-    both = (
-        abs((duals.multipliers + y) * duals.scales.rows).max() for y in (without_residuals, change)
-    )
-    return flow.select(2 * next(both) < next(both), without_residuals, change)
+    moved = functools.partial(here.moved, setting.objective, box)
+    search = filters.search(goal, step, moved, longest, step_for)
+    found, (d, change) = search.found & affine.is_solved, search.step
+    is_shifted = found & (control.corrections.shift > 0) & ~restores
+    step = Step(d, flow.update_if(is_shifted, without_delta, change))
+    search = search._replace(found=found, step=step, is_tiny=is_tiny & affine.is_solved)
+    state = flow.update_if(found, lambda s: _moved(setting, s, goal, products, search), state)
+    return state, search
 
 
 def _goal(state: State, here: Primal, step: Step, is_waived: Array) -> Goal:
@@ -98,6 +92,7 @@ def _goal(state: State, here: Primal, step: Step, is_waived: Array) -> Goal:
     size = blocks.add_up(abs(values).sum() for values in state.point.values)
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
     noise = check.shares(mu).rounding * (size + mu * abs(here.barrier))
+    noise += xp.vdot(abs(state.duals.multipliers), box.noise)
     return Goal(here, control.filter, mu, unit, slope, noise, restores, weights, is_waived)
 
 
@@ -131,37 +126,32 @@ def _errors(state: State, here: Primal) -> BarrierErrors:
     return BarrierErrors.of(box, z, here, slope_of_lagrangian(state), state.duals, restores)
 
 
-def revised(setting: Setting, state: State, search: FilterSearch) -> State:
-    """With the next μ, δ and phase."""
+def revised(setting: Setting, state: State, search: FilterSearch, before: Scalar) -> State:
+    """With the next μ, δ and phase, after a search from the θ `before`."""
     control, errors = state.control, _errors(state, primal_of(state))
-    restores, has_moved, shift = (
-        control.restoration.is_on,
-        search.found & ~search.is_tiny,
-        control.corrections.shift,
-    )
+    restores, has_moved = control.restoration.is_on, search.found & ~search.is_tiny
+    state = state._replace(progress=state.progress.after_step(has_moved))
+    state = with_control(state, least_shift=_next_shift(control, search))
+
+    def in_restoration(state: State) -> tuple[State, Array]:
+        mu = schedule.lowered(control.restoration.mu, errors, ~has_moved)
+        state = with_control(state, restoration=control.restoration._replace(mu=mu))
+        return state, restoration.has_succeeded(state, before)
+
+    def for_f(state: State) -> tuple[State, Array]:
+        short_steps = (control.short_steps + 1) * (search.length < _SHORT)
+        is_jammed = ~has_moved | (short_steps >= _MOST_SHORT_STEPS)
+        ends = flow.update_if(is_jammed, lambda _: restoration.is_needed(setting, state), is_jammed)
+        # If no restoration is needed, the filter may be all that stands in the way.
+        kept = flow.select(search.found | ends, control.filter, control.filter.cleared())
+        plan = control.schedule.revised(errors, search.is_tiny, has_moved)
+        return with_control(state, schedule=plan, filter=kept, short_steps=short_steps), ends
+
+    state, ends = flow.cond(restores, lambda: in_restoration(state), lambda: for_f(state))
+    return flow.update_if(ends, lambda s: restoration.in_other_phase(setting, s), state)
+
+
+def _next_shift(control: Interior, search: FilterSearch) -> Scalar:
+    shift = control.corrections.shift
     again = _SHIFT_FALL * shift * ((shift > control.least_shift) & (search.halvings == 0))
-    state = with_control(
-        state._replace(progress=state.progress.after_step(has_moved)),
-        schedule=flow.update_if(
-            ~restores, lambda s: s.revised(errors, search.is_tiny, has_moved), control.schedule
-        ),
-        restoration=flow.update_if(
-            restores,
-            lambda r: r._replace(mu=schedule.lowered(r.mu, errors, ~has_moved)),
-            control.restoration,
-        ),
-        least_shift=xp.where(
-            search.found, again, xp.maximum(_FAILURE_RISE * shift, _SHIFT_AFTER_FAILURE)
-        ),
-        shortened=(control.shortened + 1) * ((search.halvings > 0) & ~restores),
-    )
-    begins = flow.update_if(
-        ~restores & ~has_moved, lambda _: restoration.is_needed(setting, state), flow.FALSE
-    )
-    ends = flow.update_if(restores, lambda _: restoration.has_succeeded(state), flow.FALSE)
-    # The filter may be all that stands in the way.
-    forgets = ~restores & ~search.found & ~begins
-    state = with_control(
-        state, filter=flow.update_if(forgets, lambda f: f.cleared(), control.filter)
-    )
-    return flow.update_if(begins | ends, lambda s: restoration.in_other_phase(setting, s), state)
+    return xp.where(search.found, again, xp.maximum(_FAILURE_RISE * shift, _SHIFT_AFTER_FAILURE))

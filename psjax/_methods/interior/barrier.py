@@ -20,8 +20,9 @@ from ..._structure.objective import Objective, Point
 Sides = Float[Array, "2 N"]
 
 # A variable with one bound is also charged this many times μ for each unit of its distance from it,
-# or the barrier would drive it off to infinity (Wächter and Biegler, 2006, section 3.7).
-_DAMPING = 1e-5
+# or the barrier would drive it off to infinity (Wächter and Biegler, 2006, section 3.7). Their
+# 10⁻⁴ would let it drift to 10⁴ units, where rounding spoils the rows.
+_DAMPING = 1e-2
 
 
 class Step(NamedTuple):
@@ -59,9 +60,8 @@ class Box(NamedTuple):
         )
 
     def with_noise(self, objective: Objective, x: Vector, at: Linearization) -> "Box":
-        return self._replace(
-            noise=shares(x).rounding * objective.required_constraints.norms(at, abs(x))
-        )
+        terms = objective.required_constraints.norms(at, abs(x)) + self.units[len(x) :]
+        return self._replace(noise=shares(x).rounding * terms)
 
     def gaps(self, v: Vector, expected: Sides) -> Sides:
         """The distances to the bounds, and 1 where there is none.

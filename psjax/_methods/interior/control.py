@@ -51,7 +51,7 @@ class Interior(NamedTuple):
     least_shift: Scalar  # the δ to try first
     filter: Filter
     restoration: Restoration
-    shortened: Int[Array, ""]  # steps in a row that the filter has halved
+    short_steps: Int[Array, ""]  # in a row
     lacks_multipliers: Bool[Array, ""]
     lacks_matrices: Bool[Array, ""]  # whether the updates are to start again
     is_second_attempt: Bool[Array, ""]
@@ -90,7 +90,7 @@ def first_point(
         least_shift=zero,
         filter=Filter.empty(Primal.of(box, point, at, slacks, gaps).infeasibility),
         restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),
-        shortened=none,
+        short_steps=none,
         lacks_multipliers=flow.TRUE if start.multipliers is None else flow.FALSE,
         lacks_matrices=flow.FALSE,
         is_second_attempt=flow.FALSE,

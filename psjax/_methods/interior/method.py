@@ -22,7 +22,7 @@ from ..._solvers.workspace import Pattern
 from ..._structure.objective import Objective
 from . import advance, matrices, restoration
 from .barrier import both_ways
-from .control import PUSH, Interior, first_point, with_control
+from .control import PUSH, Interior, first_point, primal_of, with_control
 from .equations import Affine, Equations, affine_step
 
 # The first attempt is given up after this many iterations without progress, and the second after
@@ -127,7 +127,9 @@ def _iterated(setting: Setting, old: State, affine: Affine) -> State:
     state, search = advance.advanced(setting, old, affine)
     length = abs(search.primal.point.x - old.point.x).max()
     row = _row(old.latest.nit + 1, length, search.found, state.control)
-    state = matrices.updated(setting, advance.revised(setting, state, search), old)
+    state = matrices.updated(
+        setting, advance.revised(setting, state, search, primal_of(old).infeasibility), old
+    )
     updating = search.found * setting.algorithm.models.extra_gradients
     work = Counts(evaluations=search.evaluations, gradients=search.evaluations + updating)
     return with_row(setting, state._replace(counts=tally(state.counts, work)), row)

@@ -14,25 +14,30 @@ from ..._iteration.duals import Duals
 from ..._iteration.status import INFEASIBLE, RUNNING, STALLED
 from ..._iteration.step import Setting, State
 from ..._kernels import flow
+from ..._kernels.blocks import Scalar
 from ..._kernels.flow import xp
 from .control import Restoration, primal_of, with_control
 
 # It may end once θ is this share of what it was (Wächter and Biegler, 2006, section 3.3).
 _RESTORED = 0.9
+# But it goes on while each step leaves less than this share. Ablation "long restoration".
+_SLOW = 0.99
 # Its μ starts at this share of the largest residual, and it ends at this share of that θ even if
 # the filter must then forget its points.
 _AMPLE = 1e-3
 
 
 def is_needed(setting: Setting, state: State) -> Bool[Array, ""]:
-    """After a step that did not move. Within the tolerance, a larger δ gets its chance first."""
+    """When the steps for f have jammed. Within the tolerance, a larger δ gets its chance first."""
     is_due = ~progress.is_feasible(setting, state) | (state.progress.failures == 2)
     return is_due & (primal_of(state).infeasibility > 0)
 
 
-def has_succeeded(state: State) -> Bool[Array, ""]:
-    share = xp.where(_is_acceptable(state), 1, _AMPLE)
-    return primal_of(state).infeasibility <= share * state.control.restoration.target
+def has_succeeded(state: State, before: Scalar) -> Bool[Array, ""]:
+    """After a step from the θ `before`."""
+    theta = primal_of(state).infeasibility
+    may_end = _is_acceptable(state) & (theta > _SLOW * before)
+    return theta <= xp.where(may_end, 1, _AMPLE) * state.control.restoration.target
 
 
 def _is_acceptable(state: State) -> Bool[Array, ""]:
@@ -41,7 +46,10 @@ def _is_acceptable(state: State) -> Bool[Array, ""]:
 
 
 def in_other_phase(setting: Setting, state: State) -> State:
-    """Begin it, or end it. The multipliers and the δ of one phase mean nothing in the other."""
+    """Begin it, or end it. The multipliers and the δ of one phase mean nothing in the other.
+
+    μ rises to the largest residual, or the steps for f would run into the bounds again.
+    """
     control, here, scales = state.control, primal_of(state), state.duals.scales
     begins, largest = ~control.restoration.is_on, abs(here.residuals / scales.rows).max()
     weights = xp.where(begins, scales.f / (largest * scales.rows**2), 0)
@@ -52,6 +60,8 @@ def in_other_phase(setting: Setting, state: State) -> State:
         filter=flow.select(begins, control.filter.with_point(here, scales.f), kept),
         corrections=control.corrections._replace(last_shift=0 * largest),
         least_shift=0 * largest,
+        schedule=control.schedule._replace(mu=xp.maximum(control.schedule.mu, largest)),
+        short_steps=xp.int32(0),
         lacks_multipliers=~begins,
         lacks_matrices=flow.TRUE,
     )
