@@ -44,10 +44,8 @@ class Survey(NamedTuple):
         part.replace(self.file)
 
 
-def serve(survey: Survey, core: int, line: Any) -> None:
-    """A worker on one core. It answers each task with findings and then None."""
-    workers = len(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, {core})
+def serve(survey: Survey, workers: int, line: Any) -> None:
+    """One of this many workers. It answers each task with findings and then None."""
     import jax
 
     from psjax._kernels import store
@@ -84,11 +82,16 @@ class Worker:
     deadline: float = float("inf")
 
     def start(self) -> None:
-        self.line, theirs = multiprocessing.Pipe()
+        """It inherits its one core, so that BLAS starts no threads that would compete for it."""
+        (self.line, theirs), cores = multiprocessing.Pipe(), os.sched_getaffinity(0)
         self.process = multiprocessing.get_context("spawn").Process(
-            target=serve, args=(self.survey, self.core, theirs), daemon=True
+            target=serve, args=(self.survey, len(cores), theirs), daemon=True
         )
-        self.process.start()
+        os.sched_setaffinity(0, {self.core})
+        try:
+            self.process.start()
+        finally:
+            os.sched_setaffinity(0, cores)
         theirs.close()
 
     def begin(self) -> None:

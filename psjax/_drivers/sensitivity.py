@@ -54,7 +54,8 @@ def with_derivatives(objective: Objective, state: State, factors: bool) -> State
     """The state, with its point and its multipliers as functions of the data in `objective`."""
     point, duals = state.point, state.duals
     at_lower = duals.slope > 0
-    face = _Face(state.status == CONVERGED, duals.held, at_lower, duals.scales)
+    success = state.status == CONVERGED  # Without it, the NaN must reach every limit.
+    face = _Face(success, duals.held | ~success, at_lower, duals.scales)
     optimum = Optimum(point.x, point.fun, point.jac, duals.multipliers)
     x, fun, jac, multipliers = _differentiable(objective, optimum, face, factors)
     point = point._replace(x=x, fun=fun, jac=jac)

@@ -100,10 +100,11 @@ def verdict(
     by_rows = violation = pull = xp.zeros_like(point.fun)
     if duals is not None:
         (room, slack), weights = xp.split(duals.room(objective, x), [n]), abs(duals.multipliers)
-        violations, rows = _violations(objective, x, sizes, duals)
+        violations, rows, can_move = _violations(objective, x, sizes, duals)
         terms = terms + objective.required_constraints.forces(duals.at, weights, n)
         slope, violation = abs(duals.gradient), (violations / rows).max()
-        by_rows = xp.vdot(weights, xp.minimum(slack, rows) + violations)
+        measurable = xp.maximum(xp.minimum(slack, rows) + violations - rounding * rows, 0)
+        by_rows = xp.vdot(weights * can_move, measurable)
         pull = xp.minimum(weights, slack).max()
 
     # What is left to gain, by Newton's step or by moving each variable and each row alone.
@@ -143,22 +144,20 @@ def _sizes(objective: Objective, x: Vector, origin: Origin, duals: Duals | None)
 
 def _violations(
     objective: Objective, x: Vector, sizes: Vector, duals: Duals
-) -> tuple[RowVector, RowVector]:
-    """Those of the rows, and the sizes of the rows' terms."""
+) -> tuple[RowVector, RowVector, Bool[Array, " M"]]:
+    """Those of the rows, the sizes of the rows' terms, and which rows have a slope."""
     constraints, at = objective.required_constraints, duals.at
-    violations, norms = (
-        abs(constraints.violations(at.values)),
-        constraints.norms(at, abs(x) + sizes),
-    )
+    violations = abs(constraints.violations(at.values))
+    norms = constraints.norms(at, abs(x) + sizes)
     terms = constraints.summed(list(map(abs, at.terms))) + violations
-    return violations, terms + xp.where(norms > 0, norms, duals.scales.rows)
+    return violations, terms + xp.where(norms > 0, norms, duals.scales.rows), norms > 0
 
 
 def is_feasible(
     objective: Objective, x: Vector, origin: Origin, duals: Duals, allowed: Scalar
 ) -> Bool[Array, ""]:
     """Each violation is a passable share of its row's terms, and is `allowed` or is rounding."""
-    violations, rows = _violations(objective, x, _sizes(objective, x, origin, duals), duals)
+    violations, rows, _ = _violations(objective, x, _sizes(objective, x, origin, duals), duals)
     _, passable, _, rounding = shares(x)
     return (violations <= xp.clip(allowed, rounding * rows, passable * rows)).all()
 

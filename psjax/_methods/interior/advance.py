@@ -93,7 +93,8 @@ def _goal(state: State, here: Primal, step: Step, is_waived: Array) -> Goal:
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
     noise = check.shares(mu).rounding * (size + mu * abs(here.barrier))
     noise += xp.vdot(abs(state.duals.multipliers), box.noise)
-    return Goal(here, control.filter, mu, unit, slope, noise, restores, weights, is_waived)
+    aim = state.duals.multipliers + step.multipliers
+    return Goal(here, control.filter, mu, unit, slope, noise, restores, weights, aim, is_waived)
 
 
 def _kept(control: Interior) -> Scalar:

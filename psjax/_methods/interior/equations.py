@@ -29,7 +29,7 @@ _LEAST_SHIFT, _MOST_SHIFT = 1e-20, 1e30
 # dependent or leave no interior. Ablation "yielding rows".
 _YIELD = 1e-10
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
-_FADING = 30.0
+LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
 _PROXIMITY = 0.03
 
@@ -46,7 +46,7 @@ class Equations(NamedTuple):
         control, (unit, _, rows), x = state.control, state.duals.scales, state.point.x
         box, (restores, weights, *_), n = control.box, control.restoration, len(x)
         of_f = xp.where(restores, np.finfo(x.dtype).tiny ** 0.25, 1).astype(x.dtype)
-        shares = of_f, 1 / (1 + corrections.shift / _FADING)
+        shares = of_f, 1 / (1 + corrections.shift / LARGE_SHIFT)
         entries = kkt.entries_at(setting.objective, state.matrices, state.duals.at, shares)
         sizes = xp.maximum(box.units, abs(xp.append(x, control.slacks)))
         shift = corrections.shift * unit / sizes**2

@@ -22,6 +22,9 @@ _POWER_THETA, _POWER_PHI = 1.1, 2.3
 _SAFETY = 0.05
 # θ may grow to the first multiple of its size at the start, and is small under the second.
 _LARGEST, _SMALL = 1e4, 1e-4
+# A step that takes θ above 1 and above this multiple of itself must lower the Lagrangian too, since
+# f may have no lower bound away from the rows. Ablation "no leaps".
+_LEAP = 10.0
 # Second-order corrections go on while each leaves at most this share of θ.
 _MOST_CORRECTIONS, _CORRECTED = 4, 0.99
 _MOST_TRIALS = 40
@@ -62,6 +65,7 @@ class Goal(NamedTuple):
         slope: Of the function that is to fall, along the step.
         noise: The rounding error of that function. It excuses only a step that was not halved.
         weights: While feasibility is being restored, ½Σ weights·residuals² takes the place of f.
+        multipliers: Those of the whole step.
         is_waived: Whether any point at which the functions are finite will do.
     """
 
@@ -73,6 +77,7 @@ class Goal(NamedTuple):
     noise: Scalar
     restores: Bool[Array, ""]
     weights: RowVector
+    multipliers: RowVector
     is_waived: Bool[Array, ""]
 
     def is_by_armijo(self, length: Scalar) -> Bool[Array, ""]:
@@ -94,6 +99,9 @@ class Goal(NamedTuple):
             self.is_by_armijo(length), change <= _ARMIJO * length * self.slope, improves
         )
         is_new = self.restores | self.filter.accepts(trial, self.mu, self.noise)
+        leaps = ~self.restores & (trial.infeasibility > xp.maximum(_LEAP * theta, 1))
+        of_lagrangian = change + xp.vdot(self.multipliers, trial.residuals - old.residuals)
+        falls &= ~(leaps & (of_lagrangian > 0))
         return trial.is_finite & ((falls & is_new) | self.is_waived)
 
     @property

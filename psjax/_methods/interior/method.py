@@ -23,7 +23,7 @@ from ..._structure.objective import Objective
 from . import advance, matrices, restoration
 from .barrier import both_ways
 from .control import PUSH, Interior, first_point, primal_of, with_control
-from .equations import Affine, Equations, affine_step
+from .equations import LARGE_SHIFT, Affine, Equations, affine_step
 
 # The first attempt is given up after this many iterations without progress, and the second after
 # the second number. Ablation "second attempt".
@@ -104,7 +104,7 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     control, d, n = state.control, affine.step.primal, len(state.point.x)
     closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
-    state = state._replace(duals=state.duals._replace(held=held))
+    state = before = state._replace(duals=state.duals._replace(held=held))
     shifted = xp.where(affine.is_solved, xp.vdot(d, affine.equations.shift * d), xp.inf)
     most_idle = xp.where(control.is_second_attempt, _MOST_IDLE_AT_LAST, _MOST_IDLE)
 
@@ -117,10 +117,12 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
         lambda: restoration.judged(setting, state, newton(with_f=False), most_idle),
         lambda: progress.judged(setting, state, newton(with_f=True), most_idle),
     )
-    # Updated matrices cannot be trusted to end a run. It is judged again with differences.
-    again = (state.status != RUNNING) & ~is_fresh & any(setting.algorithm.models.remember)
-    state = with_control(state, lacks_matrices=state.control.lacks_matrices | again)
-    return state._replace(status=xp.where(again, RUNNING, state.status))
+    # Updated matrices are not trusted to end a run or to need a large δ. Differences decide then.
+    again = (state.status != RUNNING) | (control.corrections.shift > LARGE_SHIFT)
+    again &= ~is_fresh & any(setting.algorithm.models.remember)
+    forgetful = control.corrections._replace(last_shift=0 * control.mu)
+    undecided = with_control(before, lacks_matrices=flow.TRUE, corrections=forgetful)
+    return flow.select(again, undecided, state)
 
 
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:

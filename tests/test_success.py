@@ -1,0 +1,151 @@
+"""A run reports success only at a solution, and `infeasible` and `unbounded` only if they hold."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import psjax
+from psjax import ConstraintGroup, ElementGroup, Problem
+
+BOTH = [[0, 1]]
+METHODS = [{}, {"hessian": "bfgs"}, {"hessian": "sr1"}, {"solver": "pcg"}]
+every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: "".join(m.values()))
+
+
+def of_two(f, c, low=0, high=0, lower=0):
+    row = ConstraintGroup(lambda y: c(*y), BOTH, lower=low, upper=high)
+    return Problem([ElementGroup(lambda y: f(*y), BOTH)], 2, lower, constraints=[row])
+
+
+@every_method
+def test_variables_whose_units_differ_by_eighteen_orders(method):
+    problem = of_two(
+        lambda a, b: (a / 1e6 - 1) ** 2 + (b / 1e-12 - 1) ** 2, jnp.multiply, 2e-6, 2e-6
+    )
+    result = psjax.minimize(problem, [1e6, 1e-12], **method)
+    assert result.success and result.fun == pytest.approx(2 * (2**0.5 - 1) ** 2)
+
+
+@every_method
+def test_a_tiny_variable_that_starts_on_its_bound(method):
+    problem = of_two(lambda a, b: (a / 1e-12 - 3) ** 2 + (b - 2) ** 2, lambda a, b: b, None, 10)
+    result = psjax.minimize(problem, [0, 0], **method)
+    assert result.success
+    assert_allclose(result.x, [3e-12, 2], rtol=1e-6)
+
+
+@every_method
+def test_complementarity_does_not_end_where_both_are_zero(method):
+    problem = of_two(lambda a, b: (a - 1) ** 2 + (b - 1) ** 2, jnp.multiply)
+    result = psjax.minimize(problem, [1, 1], **method)
+    assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("solver", ["auto", "pcg"])
+def test_a_derivative_knows_which_rows_are_active_at_any_scale(solver, x64):
+    def solution(a, limit):
+        near = ElementGroup(lambda y, a: (y[0] - a) ** 2, [[0]], args=a)
+        row = ConstraintGroup(lambda y: y[0], [[0]], lower=None, upper=limit * a)
+        return psjax.minimize(Problem([near], 1, constraints=[row]), jnp.zeros(1), solver=solver).x[
+            0
+        ]
+
+    slope = jax.jit(jax.grad(solution))
+    for a in (1e-8, 1e-5, 1.0, 1e5):
+        assert_allclose([slope(a, 2.0), slope(a, 0.5)], [1, 0.5], rtol=1e-6, err_msg=f"{a=}")
+
+
+@every_method
+@pytest.mark.parametrize("excess", [1e-9, 1e-7, 9e-7, 2e-6, 1e-3])
+def test_a_fixed_state_that_is_just_beyond_its_limit(method, excess):
+    links = ElementGroup(lambda y: (y[1] - y[0]) ** 2 + (y[1] - 2) ** 2, np.c_[:5, 1:6])
+    limits = ConstraintGroup(lambda y: y[0], np.arange(6)[:, None], lower=None, upper=1)
+    problem = Problem([links], 6, fixed=np.arange(6) == 0, constraints=[limits])
+    result = psjax.minimize(problem, np.r_[1 + excess, np.zeros(5)], **method)
+    assert result.status == ("converged" if excess < 1e-6 else "infeasible") and result.nit < 60
+    assert not result.success or result.fun == pytest.approx(5)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6, 1e8, 1e12])
+def test_transport_takes_about_as_many_iterations_in_any_unit(unit):
+    sums = np.r_[np.kron(np.eye(2), np.ones(3)), -np.kron(np.ones(2), np.eye(3))]
+    costs, limits = np.array([4, 6, 9, 5, 3, 8.0]), np.array([50, 60, -30, -40, -40])
+    freight = ElementGroup(lambda y, cost: cost * y[0], np.arange(6)[:, None], params=costs)
+    rows = scipy.optimize.LinearConstraint(sums, ub=unit * limits)
+    result = psjax.minimize(Problem([freight], 6, 0, constraints=rows), np.ones(6))
+    assert result.success and result.nit <= 20
+    assert result.fun == pytest.approx(unit * scipy.optimize.linprog(costs, sums, limits).fun)
+
+
+@every_method
+def test_a_ray_along_which_f_falls_is_unbounded(method):
+    result = psjax.minimize(of_two(lambda a, b: -a - b, jnp.subtract), [1, 1], **method)
+    assert result.status == "unbounded" and result.nit < 100
+
+
+def test_so_is_one_along_which_it_falls_ever_more_slowly():
+    problem = of_two(lambda a, b: -jnp.log(a) - jnp.log(b), jnp.subtract, high=None)
+    result = psjax.minimize(problem, [1, 1])
+    assert result.status == "unbounded" and result.nit < 100
+
+
+def test_a_start_at_an_inflection_of_a_row_is_not_infeasible():
+    cube = ConstraintGroup(lambda y: y[0] ** 3, [[0]], lower=8, upper=8)
+    result = psjax.minimize(Problem([], 1, constraints=[cube]), [0])
+    assert result.success and result.x[0] == pytest.approx(2)
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 10**6))
+def test_a_linear_program_without_an_interior_and_with_dependent_rows(seed):
+    rng = np.random.default_rng(seed)
+    a, inside, costs = rng.normal(size=(3, 8)), rng.random(8) * (rng.random(8) < 0.6), rng.random(8)
+    a = np.r_[a, -a, a[:1] + a[1:2], [inside == 0]]  # Each pair of inequalities is an equality.
+    linear = ElementGroup(lambda y, cost: cost * y[0], np.arange(8)[:, None], params=costs)
+    rows = scipy.optimize.LinearConstraint(a, ub=a @ inside)
+    result = psjax.minimize(Problem([linear], 8, 0, constraints=rows), np.ones(8))
+    assert result.success
+    assert result.fun == pytest.approx(scipy.optimize.linprog(costs, a, a @ inside).fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("hessian", ["bfgs", "dfp", "damped-bfgs", "sr1"])
+def test_updates_cope_with_elements_that_are_not_convex(hessian):
+    """Hock and Schittkowski's problem 71, with its published minimum."""
+    f = ElementGroup(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [range(4)])
+    rows = ConstraintGroup(
+        lambda x: jnp.array([x.prod(), x @ x]), [range(4)], lower=[25, 40], upper=[np.inf, 40]
+    )
+    result = psjax.minimize(
+        Problem([f], 4, 1, 5, constraints=[rows]), [1, 5, 5, 1], hessian=hessian
+    )
+    assert result.success and result.nit < 30 and result.fun == pytest.approx(17.0140173)
+
+
+def test_a_kink_under_constraints_ends_the_run():
+    problem = of_two(lambda a, b: abs(a - 0.3) + (b - a) ** 2, jnp.add, None, 5, lower=None)
+    result = psjax.minimize(problem, [1, 2])
+    assert result.status == "stalled" and result.nit < 2000
+
+
+def test_a_solution_that_is_reached_at_the_iteration_limit_counts(x64):
+    problem = of_two(lambda a, b: a**2 + 2 * b**2, jnp.add, 3, 3, lower=None)
+    solve = jax.jit(lambda most: psjax.minimize(problem, jnp.zeros(2), max_iterations=most))
+    for result in (psjax.minimize(problem, [0, 0], max_iterations=1), solve(1)):
+        assert result.success and result.nit == 1
+        assert_allclose(result.x, [2, 1])
+    assert solve(0).status == psjax.Status.ITERATION_LIMIT and solve(0).nit == 0
+
+
+def test_the_history_and_the_progress_line_show_mu_delta_and_the_phase(capsys):
+    """On the example of Wächter and Biegler (2000), which needs the restoration."""
+    rows = ConstraintGroup(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5], [[0, 1, 2]])
+    problem = Problem([ElementGroup(lambda y: y[0], [[0]])], 3, [None, 0, 0], constraints=[rows])
+    history = psjax.minimize(problem, [-2, 3, 1], progress=True).history
+    assert set(history.phase) == {"optimality", "restoration"} and "restoration" in str(history)
+    assert history.mu[-1] < 1e-6 < history.mu[0] and history.delta[-1] == 0 < history.delta.max()
+    assert f"μ {history.mu[-1]:.1e}  δ 0.0e+00  optimality" in capsys.readouterr().err
