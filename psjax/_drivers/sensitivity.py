@@ -54,8 +54,7 @@ def with_derivatives(objective: Objective, state: State, factors: bool) -> State
     """The state, with its point and its multipliers as functions of the data in `objective`."""
     point, duals = state.point, state.duals
     at_lower = duals.slope > 0
-    success = state.status == CONVERGED  # Without it, the NaN must reach every limit.
-    face = _Face(success, duals.held | ~success, at_lower, duals.scales)
+    face = _Face(state.status == CONVERGED, duals.held, at_lower, duals.scales)
     optimum = Optimum(point.x, point.fun, point.jac, duals.multipliers)
     x, fun, jac, multipliers = _differentiable(objective, optimum, face, factors)
     point = point._replace(x=x, fun=fun, jac=jac)
@@ -73,14 +72,15 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     objective, _, face, factors = primals
     optimum, d_objective = _differentiable(*primals), tangents[0]
     (x, _, jac, multipliers), n = optimum, len(optimum.x)
+    trust = jnp.where(face.success, 1, jnp.nan).astype(x.dtype)
 
     def follow(box: PyTree, part: slice) -> Vector | None:
         if box.lower is None and box.upper is None:
             return None
         lower, upper = (0 if d is None else d for d in (box.lower, box.upper))
-        return jnp.where(face.held[part], jnp.where(face.at_lower[part], lower, upper), 0).astype(
-            x.dtype
-        )
+        moved = jnp.where(face.held[part], jnp.where(face.at_lower[part], lower, upper), 0)
+        # After a failure, the NaN must also reach the limits that do not hold.
+        return (moved + (trust - 1) * (lower + upper)).astype(x.dtype)
 
     def conditions(objective: Objective, x: Vector) -> tuple[Scalar, Vector, Vector]:
         point, at = objective.as_written(x), objective.required_constraints.as_written(x)
@@ -104,7 +104,6 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
 
     d_fun += jnp.vdot(finite(jac), dx)
     d_jac += objective.hessian(hessian.matrices[: len(objective.groups)]).times(dx)
-    trust = jnp.where(face.success, 1, jnp.nan).astype(x.dtype)
     d_optimum = dx if moves is None else dx + moves, d_fun, d_jac, d_multipliers
     return optimum, Optimum(*(trust * d for d in d_optimum))
 

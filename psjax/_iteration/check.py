@@ -148,9 +148,10 @@ def _violations(
     """Those of the rows, the sizes of the rows' terms, and which rows have a slope."""
     constraints, at = objective.required_constraints, duals.at
     violations = abs(constraints.violations(at.values))
-    norms = constraints.norms(at, abs(x) + sizes)
-    terms = constraints.summed(list(map(abs, at.terms))) + violations
-    return violations, terms + xp.where(norms > 0, norms, duals.scales.rows), norms > 0
+    norms = constraints.norms(at, sizes)
+    terms = constraints.summed(list(map(abs, at.terms))) + constraints.norms(at, abs(x))
+    terms += violations + xp.where(norms > 0, norms, duals.scales.rows)
+    return violations, terms, norms > 0
 
 
 def is_feasible(

@@ -104,8 +104,8 @@ class Switching(GaussNewton):
 class SecantUpdate(HessianModel):
     """A partitioned quasi-Newton update, given by its formula for one element."""
 
-    # Whether the formula needs positive curvature. It is not part of the interface.
-    is_definite: ClassVar[bool] = False
+    # Whether the formula needs positive curvature.
+    _is_definite: ClassVar[bool] = False
 
     @abc.abstractmethod
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
@@ -120,7 +120,7 @@ class SecantUpdate(HessianModel):
         # psjax's own formulas take a whole group as they stand, and large elements are faster so.
         by_group = len(s) > blocks.UNROLL and not is_extension(self)
         correct = self.correct if by_group else jax.vmap(self.correct, -1, -1)
-        if elements._of_lagrangian and self.is_definite:
+        if elements._scaled and elements._of_lagrangian and self._is_definite:
             # Such an element is seldom convex, so the formula gets it with a convex term added.
             lack = blocks.norm(matrices) * blocks.is_nonconvex(matrices)
             lack = jnp.maximum(lack, blocks.finite(-blocks.dot(y, s) / blocks.dot(s, s)))

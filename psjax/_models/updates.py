@@ -22,7 +22,7 @@ class BFGS(SecantUpdate):
     B + yyᵀ/yᵀs − BssᵀB/sᵀBs. It is skipped unless yᵀs is safely positive.
     """
 
-    is_definite: ClassVar[bool] = True
+    _is_definite: ClassVar[bool] = True
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         return jnp.where(_has_curvature(s, y), _bfgs(b, s, y), b)
@@ -45,7 +45,7 @@ class SR1(SecantUpdate):
 class DFP(SecantUpdate):
     """The Davidon-Fletcher-Powell update, skipped when BFGS would be."""
 
-    is_definite: ClassVar[bool] = True
+    _is_definite: ClassVar[bool] = True
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         return jnp.where(_has_curvature(s, y), _least_change(b, s, y, y), b)
@@ -65,7 +65,7 @@ class DampedBFGS(SecantUpdate):
     mixed with Bs, for its matrix B, until yᵀs ≥ sᵀBs/5.
     """
 
-    is_definite: ClassVar[bool] = True
+    _is_definite: ClassVar[bool] = True
 
     def correct(self, b: Matrix, s: Vector, y: Vector) -> Matrix:
         bs = blocks.apply(b, s)

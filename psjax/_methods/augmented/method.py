@@ -112,9 +112,8 @@ class AugmentedLagrangian(Iteration):
         has_left = _violation(objective, state.duals) > control.leash
         is_stuck = control.rises + (is_over | has_left) > _MOST_RISES
         state = iteration.with_row(setting, state, row)
-        state = progress.judged(
-            setting, state, _no_step(inner.control.diagonal), _MOST_IDLE * ~is_stuck
-        )
+        of_f = objective.hessian(state.matrices[: len(objective.groups)]).diagonal()
+        state = progress.judged(setting, state, _no_step(of_f), _MOST_IDLE * ~is_stuck)
         tolerance = 2 * state.latest.projected_gradient * (state.status == CONVERGED)
         state = state._replace(control=state.control._replace(tolerance=tolerance))
 
