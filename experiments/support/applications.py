@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import psjax
@@ -222,9 +223,46 @@ def rough(side: int = 46, dimensions: int = 3) -> Instance:
     return Problem(groups, nodes.size, floor, fixed=rim), np.zeros(nodes.size)
 
 
+def _power_law(y: Array, area: Array) -> Array:
+    """`y` has the two slopes of u on a triangle, and its mean."""
+    return area * (0.75 * (1e-6 + y[0] ** 2 + y[1] ** 2) ** (2 / 3) - 3 * y[2])
+
+
+def p_laplacian(side: int = 200) -> Instance:
+    """With p = 4/3, on a jittered mesh of the unit square."""
+    places = np.indices((side, side)).reshape(2, -1).T
+    rim = np.isin(places, (0, side - 1)).any(axis=1)
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, places.shape) * ~rim[:, None]
+    triangles = _triangles(side, side)
+    corners = np.c_[(places + jitter) / (side - 1), np.ones(side**2)][triangles]
+    transform = np.linalg.inv(corners)
+    transform[:, 2] = 1 / 3
+    areas = abs(np.linalg.det(corners)) / 2
+    group = ElementGroup(_power_law, triangles, params=areas, transform=transform)
+    return Problem([group], side**2, fixed=rim), np.zeros(side**2)
+
+
+def _morse(span: Array) -> Array:
+    decay = jnp.exp(4 * (1 - jnp.linalg.norm(span)))
+    return decay * (decay - 2)
+
+
+def crystal(cells: tuple[int, int, int] = (12, 12, 15)) -> Instance:
+    """Shaken atoms of a face-centred lattice with free surfaces. Two shells of neighbours count."""
+    sites = np.indices(2 * np.array(cells)).reshape(3, -1).T
+    rest = sites[sites.sum(axis=1) % 2 == 0] / 2**0.5
+    pairs = KDTree(rest).query_pairs(1.5, output_type="ndarray")
+    bonds = ElementGroup(_morse, pairs, transform=[[-1, 1]])
+    shaken = rest + 0.08 * np.random.default_rng(0).normal(size=rest.shape)
+    return Problem([bonds], rest.shape), shaken
+
+
 APPLICATIONS = {
     each.__name__: each
-    for each in (beam, block, denoising, allen_cahn, bratu, cloth, regression, rough, cameras)
+    for each in (
+        *(beam, block, denoising, allen_cahn, bratu, cloth, regression, rough, cameras),
+        *(p_laplacian, crystal),
+    )
 }
 
 
