@@ -186,8 +186,7 @@ def test_a_pose_graph_swings_into_place_however_it_is_written():
 
     scalar = graph.build(scalar=True)[0]
     whole = psjax.minimize(scalar, start)
-    # Rounding decides how long the run goes on after it has reached the minimum.
-    assert whole.success and whole.nit <= 30 and whole.history.fun[5] <= whole.fun * (1 + 1e-8)
+    assert whole.success and whole.nit <= 15 and whole.history.fun[5] <= whole.fun * (1 + 1e-8)
     shaken = start * (1 + 1e-15 * np.random.default_rng(0).normal(size=(7, *start.shape)))
     assert np.median([psjax.minimize(scalar, each).nit for each in shaken]) <= 15
     assert whole.fun == pytest.approx(result.fun, rel=1e-6) and whole.fun <= result.fun

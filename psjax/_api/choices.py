@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from .._iteration.step import Algorithm, Iteration
-from .._iteration.strategy import FEW_VARIABLES, Strategy
+from .._iteration.strategy import Strategy
 from .._kernels.pytrees import is_extension
 from .._kernels.store import keeps_to_devices
 from .._methods.augmented.method import AugmentedLagrangian
@@ -158,7 +158,10 @@ def _fitted_model(
     # Nor are there any worth seeing in one plain square of two variables, as in a chain of valleys.
     is_short = incidence.internal <= 2 and incidence.elemental <= 3
     is_plain = is_short and residuals.size - residuals.linear == 1 and not residuals.declared
-    is_large = objective.sizes.variables > FEW_VARIABLES
+    is_large = not objective.sizes.is_small
+    # Among few variables, or as declared, linear residuals are a fit, which is solved from J.
+    if all(each.functions.residuals for each in objective.groups) and incidence.elemental > 1:
+        is_pinned &= is_large and (residuals.size >= incidence.elemental or not residuals.declared)
     return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model
 
 

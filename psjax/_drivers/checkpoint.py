@@ -43,8 +43,8 @@ _NAMES = {
     r"matrices\.\d+\.(estimate|base|steps|changes|vectors|signs|inner\.\d+\.matrices)": r"\g<0>",
     r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
     r"control\.(radius|damping\.\d+|nonconvexity\.\d+)": r"\1",
-    r"control\.(retreat|share|roundings|releasable|stiffness|progress\..*)": r"strategy.\1",
-    r"control\.(curvatures|metrics\..*|fit\..*)": r"strategy.\1",
+    r"control\.(share|roundings|releasable|stiffness|steep[a-z]+|progress\..*)": r"strategy.\1",
+    r"control\.(curvatures|metrics\..*|fit\..*|gain|least_error|stage|status)": r"strategy.\1",
     r"memory(.*)": r"solver\1",
     r"duals\.at\.values": "values.constraints",
     r"duals\.(multipliers|gradient|scales\..*)": r"\1",
@@ -55,9 +55,9 @@ _NAMES = {
     r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(
-    r".*\b(?:values|gradients|matrices|damping|nonconvexity|exactness|misfits|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
+    r".*\b(?:values|gradients|matrices|damping|nonconvexity|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
 )
-_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.measures\.start|fit\.scale)")
+_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.origin\..*|fit\.scale)")
 # The same elements give the same values at the saved point, up to another compiler's rounding.
 _SAME_VALUES = 1e-9
 

@@ -17,7 +17,6 @@ from .._iteration.strategy import Model
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector, finite
 from .._kernels.pytrees import Packed
-from .._methods.newton.units import readers
 from .._solvers.interface import Context, IfIndefinite, Solver
 from .._solvers.workspace import Pattern, Remote
 from .._structure.hessian import Hessian
@@ -67,7 +66,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
         jnp.zeros_like(y) if d is None else d for y, d in zip(solution[1:], changes, strict=True)
     )
 
-    free = ~at_lower & ~at_upper & (readers(objective, x.dtype) > 0)
+    free = ~at_lower & ~at_upper & (objective.readers(x.dtype) > 0)
     matrices = objective.element_hessians(x)
     hessian = objective.hessian(map(finite, matrices))
     workspace = Remote(Pattern.of(objective))

@@ -20,7 +20,6 @@ from .._iteration.status import CONVERGED
 from .._iteration.step import State
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector, finite
-from .._methods.newton.units import readers
 from .._solvers import kkt
 from .._solvers.workspace import Remote, System
 from .._structure.constraints import Linearization, RowVector
@@ -96,7 +95,7 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
 
     lagrangian = objective.lagrangian(multipliers)
     hessian = lagrangian.hessian(map(finite, lagrangian.element_hessians(x)))
-    free = jnp.concatenate([~face.held[:n] & (readers(lagrangian, x.dtype) > 0), face.held[n:]])
+    free = jnp.concatenate([~face.held[:n] & (lagrangian.readers(x.dtype) > 0), face.held[n:]])
     at = objective.required_constraints.as_written(x)
     at = at._replace(jacobians=tuple(map(finite, at.jacobians)))
     equations = _Equations(objective, hessian, at, free, face.scales)

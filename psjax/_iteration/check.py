@@ -21,7 +21,7 @@ _ROUNDINGS = 16
 # Powers of ε, which in double precision are about 10⁻⁴, 10⁻⁶ and 10⁻¹².
 _SMALL, _PASSABLE, _NEGLIGIBLE = 1 / 4, 3 / 8, 3 / 4
 # The matrix determines a step if what was added to it makes at most this share of the decrement.
-_MOST_SHIFTED = 0.01
+MOST_SHIFTED = 0.01
 # With constraints, no variable counts as smaller than this share of its unit.
 _LEAST_SIZE = 0.01
 # A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
@@ -78,7 +78,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         left: About what f can still gain, or ∞ if the matrix cannot tell.
-        error: That gain or the largest violation, as a share of its scale.
+        error: That gain or the largest violation, as a share of its `scale`.
         unexplained: The largest entry of the projected gradient, in the user's units, that is
             neither a rounding error nor a passable share of the largest force.
     """
@@ -86,6 +86,7 @@ class Verdict(NamedTuple):
     is_solution: Bool[Array, ""]
     left: Scalar
     error: Scalar
+    scale: Scalar
     unexplained: Scalar
 
 
@@ -111,7 +112,7 @@ def verdict(
     reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
     left = xp.maximum(abs(newton.decrement), xp.vdot(slope, reach) + by_rows) * matters
     scale = xp.vdot(forces, xp.fmin(sizes + abs(x), forces / c))
-    is_determined = ~matters | (newton.shifted <= _MOST_SHIFTED * left + negligible * scale)
+    is_determined = ~matters | (newton.shifted <= MOST_SHIFTED * left + negligible * scale)
 
     # Where the forces vanish at the solution, a short step lets the start and rounding be scales.
     typical = blocks.finite(xp.sqrt(xp.vdot(c * sizes, sizes) / objective.sizes.variables / c))
@@ -119,19 +120,25 @@ def verdict(
     is_short = (d <= allowed).all()
     noise = rounding * (terms + is_short * c * abs(x))
     scale += is_short * small**2 * xp.vdot(origin.forces, sizes)
-    error = xp.where(left <= xp.vdot(xp.maximum(d, reach), noise), 0, left / scale)
+    unseen = rounding * (
+        xp.vdot(xp.maximum(d, reach), terms) + is_short * rounding * xp.vdot(c * x, x)
+    )
+    error = xp.where(left <= unseen, 0, left / scale)
     error = xp.maximum(error, violation)
 
     # A heavy term must not hide a light one, nor a matrix that is far too large a gradient.
-    is_even = (slope <= small * terms) | (reach <= allowed) | (slope * reach <= negligible * scale)
+    by_force, by_gain = slope / (small * terms), slope * reach / (negligible * scale)
+    uneven = xp.fmin(xp.fmin(by_force, by_gain), reach / allowed)
+    error = xp.maximum(error, small**2 * xp.where((uneven > 1) & (reach > 0), uneven, 0).max())
     work = xp.vdot(slope, xp.minimum(room, sizes)) * matters
-    is_balanced = is_even.all() & (work <= small * xp.vdot(forces + origin.forces, sizes))
+    is_balanced = work <= xp.vdot(small * (forces + origin.forces) + noise, sizes)
 
     rest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
     return Verdict(
         is_solution=is_determined & (error <= passable) & is_balanced,
         left=xp.where(is_determined, left, xp.inf),
         error=error,
+        scale=scale,
         unexplained=rest * (rest > passable * forces.max()),
     )
 
@@ -182,7 +189,7 @@ def removable_share(
 def horizon_of(start: Point) -> tuple[Scalar, Scalar]:
     """The f below which, and the ‖x‖∞ above which, a run from this start has diverged."""
     far = _DIVERGED if start.x.dtype.itemsize == 8 else _DIVERGED_IN_SINGLE
-    return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max())
+    return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max() + abs(start.fun) ** 0.5)
 
 
 def has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:

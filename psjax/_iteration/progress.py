@@ -18,7 +18,7 @@ from .strategy import Tolerances
 _PROGRESS = 0.9
 # A solution that falls short of the tolerances is taken after this many iterations without
 # progress, and any point is given up after as many steps in a row that did not move it.
-_PATIENCE = 5
+PATIENCE = 5
 # With constraints a run aims at this error, and in the user's units no violation may exceed the
 # second number, unless rounding forces it.
 _AIM, _FEASIBLE = 1e-9, 1e-6
@@ -51,7 +51,7 @@ class Progress(NamedTuple):
         return self._replace(failures=(self.failures + 1) * ~has_moved)
 
     def is_over(self, most_idle: ArrayLike) -> Bool[Array, ""]:
-        return (self.failures >= _PATIENCE) | (self.idle >= most_idle)
+        return (self.failures >= PATIENCE) | (self.idle >= most_idle)
 
     def status(
         self,
@@ -59,12 +59,13 @@ class Progress(NamedTuple):
         verdict: Verdict,
         shortfall: Scalar,
         fun: Scalar,
+        patience: int,
         most_idle: ArrayLike,
     ) -> Int[Array, ""]:
         """At a point that falls this far short of all the tolerances."""
         gtol, ftol, unit_free = tolerances
         is_passable = verdict.is_solution & (verdict.unexplained <= gtol)
-        is_over = self.is_over(xp.where(is_passable, _PATIENCE, most_idle))
+        is_over = self.is_over(xp.where(is_passable, patience, most_idle))
         converged = (shortfall <= 1) & (verdict.is_solution | ~unit_free)
         converged |= (ftol > 0) & (verdict.left <= ftol * abs(fun))
         # In single precision the rounding level stands in for a `gtol` that was given.
@@ -98,7 +99,7 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
         xp.fmax(state.latest.projected_gradient / tolerances.gtol, of_error), of_rows
     )
     progress = state.progress.with_shortfalls(shortfall, of_rows)
-    status = progress.status(tolerances, found, shortfall, point.fun, most_idle)
+    status = progress.status(tolerances, found, shortfall, point.fun, PATIENCE, most_idle)
     diverged = check.has_diverged(point, state.horizon)
     status = xp.where(diverged, xp.where(feasible, UNBOUNDED, STALLED), status)
     return state._replace(progress=progress, status=status)

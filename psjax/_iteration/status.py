@@ -54,8 +54,8 @@ MESSAGES = {
         "undefined nearby, or its changes lost in rounding."
     ),
     Status.ROUNDING: (
-        "Rounding errors in the gradient do not allow this tolerance. "
-        "Leave out gtol or raise it. If none was given, the problem is too ill-conditioned."
+        "Rounding errors do not allow this tolerance. Leave out gtol or raise it. If none was "
+        "given, the parameters are nearly dependent: centre the data, or fit fewer parameters."
     ),
     Status.UNBOUNDED: (
         "The objective is unbounded below, or keeps falling as x grows without limit. "

@@ -147,7 +147,7 @@ def step(setting: Setting, state: State) -> State:
     model = strategy.model(iterate)
     cauchy = strategy.cauchy_point(model)
     proposal = strategy.subproblem(iterate, model, cauchy, solver, state.memory)
-    trial = strategy.try_step(iterate._replace(control=proposal.control), proposal)
+    trial = strategy.try_step(iterate, proposal)
     iterate = _iterate(setting, *_move(setting, state, trial), proposal.control)
     iterate = iterate._replace(control=strategy.revise(iterate, trial))
 
@@ -185,7 +185,7 @@ def init(setting: Setting, start: Start) -> State:
 def is_at_limit(setting: Setting, state: State, max_iterations: ArrayLike) -> Bool[Array, ""]:
     """A point that may be a solution still gets the step that judges it. If that step moves on
     instead, the driver drops it."""
-    row, may_judge = state.latest, setting.algorithm.method.factors_lagrangian
+    row, may_judge = state.latest, setting.algorithm.strategy.switches_models
     is_near = (row.projected_gradient <= setting.tolerances.gtol) & may_judge
     return (row.nit >= max_iterations) & ~is_near
 

@@ -14,9 +14,6 @@ from .._solvers.workspace import Remote, Workspace
 from .._structure.hessian import Hessian
 from .._structure.objective import Objective, Point
 
-# A problem with at most this many variables is small: its solves cost next to nothing.
-FEW_VARIABLES = 50
-
 
 class Model(NamedTuple):
     """The quadratic gᵀs + ½ sᵀAs of (3.1), with A = hessian + diag(shift), on a box of steps."""
@@ -27,8 +24,12 @@ class Model(NamedTuple):
     diagonal: Vector
     lower: Vector
     upper: Vector
-    probe: Vector | float = 0.0  # the right-hand side of a search for negative curvature
-    exact: tuple[Matrices, ...] | None = None  # the elements' exact matrices, if they may switch
+    exact: tuple[Matrices, ...] = ()  # the elements' true matrices, where a method needs them
+
+    @property
+    def positive_scale(self) -> Vector:
+        """A stand-in for the diagonal that is safe to divide by."""
+        return xp.maximum(abs(self.diagonal), self.shift)
 
     def project(self, step: Vector) -> Vector:
         return xp.clip(step, self.lower, self.upper)
@@ -86,6 +87,12 @@ class Iterate(NamedTuple):
     tolerances: Tolerances
     models: HessianModels
     workspace: Workspace | Remote
+
+    @property
+    def free_gradient(self) -> Vector:
+        """Without the entries that push against a bound."""
+        x, _, g, *_ = self.point
+        return xp.where(self.objective.unblocked(x, g), g, 0)
 
     def context(self, if_indefinite: Int[ArrayLike, ""], accurate: bool = False) -> Context:
         return Context(self.workspace, xp.int32(if_indefinite), self.objective.sizes, accurate)

@@ -5,13 +5,12 @@ Each function does the work of one in `Incidence`, in CG or in the iteration, an
 
 from .elements import GroupLoops
 from .krylov import finish_product, move
-from .measures import changes, forces, quadratic_forms, rounding_errors
+from .measures import changes, quadratic_forms, rounding_errors
 
 __all__ = [
     "GroupLoops",
     "changes",
     "finish_product",
-    "forces",
     "move",
     "quadratic_forms",
     "rounding_errors",

@@ -28,20 +28,11 @@ def quadratic_forms(matrices: np.ndarray, s: np.ndarray) -> np.ndarray:
     return out
 
 
-def rounding_errors(eps: float, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the values and the gradients, from those, the matrices and the sizes of the variables."""
-    of_values, of_gradients = np.empty(arrays[0].shape), np.empty(arrays[1].shape)
-    _rounding_errors(of_values, of_gradients, float(eps), *map(read_only, arrays))
-    return of_values, of_gradients
-
-
-def forces(radius: float, eps: float, least: float, *arrays: np.ndarray) -> np.ndarray:
-    """The squares of the first three `accuracy.Forces`, and the fourth.
-
-    The arrays are the gradients, their units, and the rounding errors of gradients and variables.
-    """
-    flat = (read_only(array).ravel() for array in arrays)
-    return np.array(_forces(float(radius), float(eps), float(least), *flat))
+def rounding_errors(eps: float, *arrays: np.ndarray) -> np.ndarray:
+    """Of the values, from those, the gradients, the matrices and the sizes of the variables."""
+    errors = np.empty(arrays[0].shape)
+    _rounding_errors(errors, float(eps), *map(read_only, arrays))
+    return errors
 
 
 @kernel
@@ -86,7 +77,6 @@ def _add_quadratic_forms(out: np.ndarray, matrices: np.ndarray, s: np.ndarray) -
 @kernel
 def _rounding_errors(
     of_values: np.ndarray,
-    of_gradients: np.ndarray,
     eps: float,
     values: np.ndarray,
     gradients: np.ndarray,
@@ -101,27 +91,4 @@ def _rounding_errors(
         for a in range(r):
             for e in range(start, end):
                 term = abs(gradients[a, e]) + abs(matrices[a, a, e]) * sizes[a, e]
-                of_gradients[a, e] = term
                 of_values[e] += eps * term * sizes[a, e]
-
-
-@kernel
-def _forces(
-    radius: float,
-    eps: float,
-    least: float,
-    gradients: np.ndarray,
-    units: np.ndarray,
-    errors: np.ndarray,
-    variables: np.ndarray,
-) -> tuple[float, float, float, float]:
-    forces = measurable = noises = work = 0.0
-    for i in range(len(gradients)):
-        size = abs(gradients[i])
-        unit = radius / size if radius / size < units[i] else units[i]
-        force, noise = size * unit, eps * errors[i] * unit
-        forces += force**2
-        measurable += force**2 if force > least * noise else 0.0
-        noises += noise**2
-        work += size * variables[i] if unit > 0 else 0.0
-    return forces, measurable, noises, work

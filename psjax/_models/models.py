@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalars, Vectors
+from .._kernels.flow import xp
 from .._kernels.pytrees import Choice, Packed, is_extension, pack, pytree, static
 from .._kernels.store import frequent_kernel, kernel
 from .._structure.gauss_newton import Jacobians, gauss_newton_matrices
@@ -23,6 +24,7 @@ from .differences import difference_matrices
 Matrix = Float[Array, "r r"]
 Vector = Float[Array, " r"]
 
+_WIDEST_DIFFERENCED = 100
 _FIRST_DERIVATIVES_ONLY = (
     "psjax: JAX has found the gradient, but not the second derivatives, as happens with odeint and "
     'with callbacks. hessian="bfgs" and hessian="finite-difference" need only the gradient.'
@@ -226,6 +228,40 @@ class HessianModels:
         groups = zip(objective.groups, point.variables, matrices, self.switching, strict=True)
         return tuple(_exact(each.functions, y) if other else h for each, y, h, other in groups)
 
+    def differenced(
+        self, objective: Objective, point: Point, matrices: Sequence[Matrices], sizes: Array
+    ) -> tuple[Matrices, ...]:
+        """With differences of gradients for the matrices that only approximate. A variable moves
+        in proportion to its value, or to its entry of `sizes`."""
+        around = (
+            point.x,
+            objective.lower,
+            objective.upper,
+            xp.where(sizes + abs(point.x) > 0, sizes, 1),
+        )
+        groups = zip(
+            objective.groups, point.gradients, matrices, self._differs(objective), strict=True
+        )
+        return tuple(
+            _differences(f, g, u, *around) if other else h for (u, f), g, h, other in groups
+        )
+
+    def gradients_for_differences(self, objective: Objective) -> int:
+        return max(
+            u.elemental * other
+            for u, other in zip(objective.incidences, self._differs(objective), strict=True)
+        )
+
+    def _differs(self, objective: Objective) -> list[bool]:
+        """Wide elements and functions of long sums are too costly for it."""
+        groups = zip(objective.groups, self.remember, self.linearized, self.switching, strict=True)
+        return [
+            (kept or linearized)
+            and not (switching or f.products_only or isinstance(f, Composition))
+            and u.elemental <= _WIDEST_DIFFERENCED
+            for (u, f), kept, linearized, switching in groups
+        ]
+
     def _elements(self, objective: Objective, point: Point) -> list[Elements]:
         around = point.x, objective.lower, objective.upper
         needed = self.extra_gradients or self.extended  # A user's model may call that one.
@@ -256,6 +292,13 @@ class _Step(NamedTuple):
 @kernel
 def _exact(functions: Functions, y: Vectors) -> Matrices:
     return blocks.finite(functions.hessians(y))
+
+
+@kernel
+def _differences(functions: Functions, gradients: Vectors, *surroundings: Any) -> Matrices:
+    return blocks.finite(
+        functions.only_live(difference_matrices(functions, gradients, *surroundings))
+    )
 
 
 @frequent_kernel

@@ -9,18 +9,22 @@ the gradients, the matrices and the bend of a path all follow from the J that it
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._kernels import blocks
-from .._kernels.blocks import Matrices, Scalars, Vectors
+from .._kernels.blocks import Matrices, Scalars, Vector, Vectors
+from .._kernels.flow import xp
 from .._kernels.scalarize import Rows
 from .._kernels.store import kernel
-from .group import Formula, Functions, is_by_rows, jacobian, rows_of, stacked
+from .group import Formula, Functions, Group, is_by_rows, jacobian, rows_of, stacked
 from .residuals import Residuals
+
+# The curvature of the residuals is measured over this share of a step (Transtrum and Sethna, 2012).
+_PROBED_SHARE = 0.1
 
 
 class Jacobians(NamedTuple):
@@ -67,11 +71,32 @@ def gauss_newton_matrices(functions: Functions, y: Vectors, known: Jacobians | N
 
 
 @kernel
-def gradients_for_residuals_at(functions: Functions, known: Jacobians, y: Vectors) -> Vectors:
-    """JᵀW·r(y). With J and W at y too, these are the element gradients."""
+def products(functions: Functions, known: Jacobians, s: Vectors) -> Vectors:
+    """JᵀW(Js)."""
+    return _pulled_back(functions, known, blocks.dot(known.slopes, s))
+
+
+def second_order_gradient(groups: Sequence[Group], point: Any, step: Vector) -> Vector:
+    """JᵀW times the second-order part of the residuals along a step from a `Point`."""
+    gradient = xp.zeros_like(step)
+    for i, known in point.jacobians.items():
+        incidence, functions = groups[i]
+        s = _PROBED_SHARE * incidence.restrict(step)
+        rest = _beyond_linear(functions, known, point.variables[i], s) - point.gradients[i]
+        gradient = incidence.add_lifted(gradient, blocks.finite(rest))
+    return gradient / _PROBED_SHARE**2
+
+
+@kernel
+def _beyond_linear(functions: Functions, known: Jacobians, y: Vectors, s: Vectors) -> Vectors:
+    """JᵀW(r(y + s) − Js). For linear residuals these are the element gradients at y."""
+    r = stacked(_residuals(functions, rows_of(y + s))[0]).astype(y.dtype)
+    return _pulled_back(functions, known, r - blocks.dot(known.slopes, s))
+
+
+def _pulled_back(functions: Functions, known: Jacobians, r: Float[Array, "p m"]) -> Vectors:
     (slopes, weights), residuals = known, _parts(functions)[1]
     left, right = residuals.left, residuals.right
-    r = stacked(_residuals(functions, rows_of(y))[0]).astype(y.dtype)
     weighted = jnp.zeros_like(r).at[left].add(weights * r[right]).at[right].add(weights * r[left])
     return functions.only_live(blocks.dot(slopes, weighted, 1))
 

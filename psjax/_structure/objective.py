@@ -271,6 +271,15 @@ class Objective:
             forces = incidence.add_magnitudes(forces, parts)
         return xp.where(self.movable, forces, 0)
 
+    def readers(self, dtype: np.dtype) -> Vector:
+        """How many elements read each variable."""
+        counts = xp.zeros(len(self.lower), dtype)
+        for u, functions in self.groups:
+            ones = xp.ones((u.elemental, u.count), dtype)
+            ones = ones if functions.live is None else ones * functions.live
+            counts = Incidence(u.nodes, None, u.width, u.mesh).add_lifted(counts, ones)
+        return counts
+
     def element_hessians(self, x: Vector) -> tuple[Matrices, ...]:
         return tuple(second_derivatives(functions, u.restrict(x)) for u, functions in self.groups)
 

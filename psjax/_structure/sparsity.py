@@ -35,6 +35,7 @@ _COMPACT = 3
 
 # Which variables a group reads: by its elements, or through sums.
 Reads = Incidence | Chain
+_FEW_VARIABLES = 50
 
 
 class Dimensions(NamedTuple):
@@ -47,6 +48,11 @@ class Dimensions(NamedTuple):
     has_border: bool
     has_loops: bool  # whether a direct run does most of its algebra in Numba's loops
     is_compact: bool  # whether it is worth assembling for the sake of products
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its solves cost next to nothing."""
+        return self.variables <= _FEW_VARIABLES
 
     @staticmethod
     def of(variables: int, groups: Sequence[Reads], has_matrices: bool = True) -> "Dimensions":

@@ -23,13 +23,6 @@ def test_each_measure_is_its_formula(seed, m, r):
     assert_allclose(_loops.quadratic_forms(h, s), np.einsum("im,ijm,jm->m", s, h, s), atol=1e-12)
 
     terms = abs(g0) + abs(np.einsum("iim->im", h)) * sizes
-    of_values, of_gradients = _loops.rounding_errors(0.1, f0, g0, h, sizes)
-    assert_allclose(of_values, 0.1 * (abs(f0) + (terms * sizes).sum(axis=0)))
-    assert_allclose(of_gradients, terms)
-
-    units[:, ::3] = 0
-    unit = np.minimum(units, 0.5 / abs(g0))
-    force, error = abs(g0) * unit, 0.1 * errors * unit
-    squares = [(each**2).sum() for each in (force, force * (force > 7 * error), error)]
-    work = (abs(g0) * sizes)[unit > 0].sum()
-    assert_allclose(_loops.forces(0.5, 0.1, 7, g0, units, errors, sizes), [*squares, work])
+    terms = abs(g0) + abs(np.einsum("iim->im", h)) * sizes
+    expected = 0.1 * (abs(f0) + (terms * sizes).sum(axis=0))
+    assert_allclose(_loops.rounding_errors(0.1, f0, g0, h, sizes), expected)

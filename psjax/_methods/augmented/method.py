@@ -143,7 +143,8 @@ def _inner_setting(setting: Setting, control: Augmented) -> Setting:
     objective = setting.objective.penalized(
         control.estimates / control.penalties, control.penalties
     )
-    tolerances = Tolerances(control.tolerance, 0 * control.tolerance - 1, flow.FALSE)
+    is_checked = setting.tolerances.unit_free & (control.tolerance > 0)
+    tolerances = Tolerances(control.tolerance, 0 * control.tolerance - 1, is_checked)
     return setting._replace(objective=objective, tolerances=tolerances)
 
 

@@ -6,8 +6,8 @@ from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Vector
 from ..._kernels.flow import xp
+from ..._models.differences import secant_diagonals
 from ..._solvers.interface import Counts, tally
-from ..newton.units import secant_diagonals
 from .control import with_control
 
 

@@ -2,47 +2,48 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..._kernels import blocks, flow
+from ..._iteration.progress import Progress
 from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
-from . import least_squares, rounding, stopping, units
+
+if TYPE_CHECKING:
+    from .damping import Metric
+    from .least_squares import Part
+
+# What the next solve is for: a step, a check with the true matrices, or a look for a saddle point.
+STEPPING, EXAMINING, PROBING = map(np.int32, range(3))
 
 
 class Control(NamedTuple):
     """The members that are for each group are None where the group has Gauss-Newton matrices."""
 
     radius: Scalar
-    retreat: Scalar  # a shorter limit on the step that follows a failed search
     diagonal: Vector  # of the undamped Hessian
     curvatures: Vector
     readers: Vector  # how many elements read each variable
-    metrics: tuple[units.Metric | None, ...]  # up to date only if there is any damping
+    noise: tuple[Scalars, ...]  # the rounding errors of the elements' values
+    metrics: tuple[Metric | None, ...]  # up to date only if there is any damping
     damping: tuple[Scalars | None, ...]  # σᵢ
     nonconvexity: tuple[Scalars | None, ...]  # δᵢ, or zero where it is not needed
     share: Scalar  # τ
-    was_indefinite: Bool[Array, ""]  # in this iteration
     roundings: Scalar  # by how many the diagonal is raised
-    fit: least_squares.Fit | None
+    fit: Part
     releasable: Int[Array, ""]  # variables on a bound whose multiplier has the wrong sign
     stiffness: Scalar  # of the bounds in the next iteration's first round
-    progress: stopping.Progress
-    errors: tuple[rounding.RoundingErrors, ...]
-    exact: tuple[Matrices, ...] | None = None  # a direct run keeps those of its last probe
+    steepness: Scalar  # ‖g/√c‖
+    steepest: Scalar  # the largest so far
+    progress: Progress
+    gain: Scalar  # the fall of f since the last progress
+    least_error: Scalar  # that a check has found
+    stage: Int[Array, ""]
+    moves: Bool[Array, ""]  # whether the latest solve gave a step to take
+    status: Int[Array, ""]
+    exact: tuple[Matrices, ...] | None = None  # a direct run keeps those that it has computed here
 
     @property
-    def scale(self) -> Vector:
-        """That of the norm in which the radius is measured."""
-        return self.curvatures if self.fit is None else self.fit.scale
-
-    @property
-    def is_damped(self) -> Bool[Array, ""]:
-        return blocks.any_of(self.damping) | (
-            flow.FALSE if self.fit is None else self.fit.marquardt > 0
-        )
-
-    @property
-    def is_switched(self) -> Bool[Array, ""]:
-        return flow.FALSE if self.fit is None else self.fit.is_switched
+    def needs_true_matrices(self) -> Bool[Array, ""]:
+        return (self.stage != STEPPING) | self.fit.is_switched

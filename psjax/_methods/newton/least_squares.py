@@ -1,207 +1,223 @@
-"""What the default method does for the groups that have Gauss-Newton matrices.
+"""The part of the default method that differs if some groups have Gauss-Newton matrices.
 
 Their elements are not damped one by one: the errors of residuals largely cancel, and damping an
 edge of a pose graph keeps the graph from turning as a whole. Plain steps are taken for as long as
 they succeed. Once they fail, the path bends with the valley, and then Marquardt's damping sets in.
 
-Under `hessian="auto"` each element also moves from its Gauss-Newton matrix G towards its exact
-matrix H, as far as that predicts it better. Its matrix is G + θ(H − G).
+Under `hessian="auto"` the groups also switch to exact matrices while those predict better.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, Self
 
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
-from ..._iteration.strategy import FEW_VARIABLES, Iterate, Line
+from ..._iteration.check import shares
+from ..._iteration.strategy import Iterate, Model, Proposal
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
+from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
-from ..._kernels.store import kernel
-from ..._structure.gauss_newton import gradients_for_residuals_at
+from ..._kernels.pytrees import pytree
+from ..._solvers.interface import Counts, Direction, Solver, tally
+from ..._solvers.jacobians import FromJacobians, Linearized, hides_rank
+from ..._structure.gauss_newton import second_order_gradient
 from . import units
-from .line_search import Changes, Search
+from .control import STEPPING
+from .damping import DECAY
+from .line_search import Search
 
-# Marquardt's scale of a variable falls by at most this factor an iteration, so that a parameter
-# whose influence is fading cannot run away.
-_MEMORY = 0.5
 # λ starts at 0, unless a typical read is of a variable that this many elements share, as a camera
 # is shared. Such a graph has no long chains for λ to hinder. Its other variables may be barely
 # determined, and a plain step can throw a point behind its camera, from where it does not return.
-# λ then also keeps a least value, so that rounding errors do not move the whole rigidly.
-_HUB, _FIRST_MARQUARDT, _LEAST_MARQUARDT = 100, 1e-3, 1e-12
-# λ falls after a step that did at least this share of what was predicted, and faster if the path
-# was straight.
-_GOOD_RATIO, _DECAY, _QUICK_DECAY = 0.5, 0.3, 0.1
-# λ rises after a step that was cut to less than the first share. It also rises after the second
-# shortened step in a row, if the curvature along that is under the second share of the diagonal.
-# To shorten a stiffer step would take a λ that stops all motion of the whole.
-_VERY_SHORT, _SOFT = 0.1, 1e-3
-# It then rises so that the next step is as short, but by at most this factor.
-_MOST_SHORTENING = 1e3
-# The curvature of the residuals is measured over this share of the step (Transtrum and Sethna).
-_PROBED_SHARE = 0.1
+_HUB = 100
+# λ then starts at this share of the diagonal. It also rises after the second shortened step in a
+# row, if the curvature along that is under this share. To shorten a stiffer step would take a λ
+# that stops all motion of the whole.
+_SOFT = 1e-3
+# It rises at once after a step that was cut to less than this share.
+_VERY_SHORT = 0.1
 # The path is straight again once its bend is this share of the step.
 _STRAIGHT = 0.02
-# Exact matrices are tried when Gauss-Newton's model errs by the first share of its prediction, they
-# would err by at most the second share of that, and the step removed less than the third share of
-# the residuals (Fletcher and Xu).
-_SLOW, _BETTER, _LARGE_RESIDUALS = 0.1, 0.25, 0.2
-# 1 − θ falls by this factor after a full step, and rises by as much after a shortened one.
-_SWITCH_FACTOR = 0.3
-# Where exact matrices make the model indefinite, λ is raised by this much, in units of the
-# curvature along the latest step and of the share τ. That covers the directions, such as the
-# rigid motions of a bundle, in which f is constant and its Hessian is not.
-_FLAT_DIRECTIONS = 0.25
+# Exact matrices are tried when a step removes less than this share of the residuals (Fletcher and
+# Xu, 1987), Gauss-Newton's err by more than this share, and they would err by this share of that.
+_SMALL_SHARE = 0.2
+# Where they are indefinite, λ starts at this share of the curvature along the latest step. That
+# covers the directions, such as a bundle's rigid motions, in which f is flat and its Hessian is not.
+_FLAT = 1 / 64
+# The radius stays this many times as long as the latest step, or half as many for a fit.
+_GROWTH = 4.0
+# The share of its residual that a solve may leave.
+_FORCING = 0.03
 
 
-class Fit(NamedTuple):
+@pytree
+class Part:
+    """The interface, and what it does where there are no such groups."""
+
+    reach: ClassVar[float] = 1.0  # the first radius, as a share of the usual one
+    growth: ClassVar[float] = _GROWTH
+    is_accurate: ClassVar[bool] = False  # whether solves pass the radius, and searches do not
+    is_damped = is_switched = flow.FALSE
+
+    def aim(self, like: Array) -> float:
+        return shares(like).negligible
+
+    def forcing(self, like: Array) -> float:
+        return _FORCING
+
+    def hides_rank(self, iterate: Iterate, model: Model) -> Bool[Array, ""]:
+        return flow.FALSE
+
+    def norm(self, curvatures: Vector) -> Vector:
+        """The weights of the norm in which the radius is measured."""
+        return curvatures
+
+    def completed(self, iterate: Iterate, model: Model, guard: Vector) -> Model:
+        """`guard` is what the diagonal needs against the rounding errors of the matrices."""
+        return model._replace(shift=model.shift + guard, diagonal=model.diagonal + guard)
+
+    def solving(self, solver: Solver, memory: PyTree) -> tuple[Solver, PyTree]:
+        return solver, memory
+
+    def proposed(self, iterate: Iterate, proposal: Proposal, solve: Callable) -> Proposal:
+        return proposal
+
+    def more_convex(self) -> Self:
+        return self
+
+    def undamped(self) -> Self:
+        return self
+
+    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Self:
+        return self
+
+    def at_new_point(self, curvatures: Vector) -> Self:
+        return self
+
+
+@pytree
+class Fit(Part):
+    """A parameter must not be carried to where it no longer matters, so the radius is shorter. A
+    rough step can lead into another valley, so the solves are accurate."""
+
+    reach: ClassVar[float] = 1 / units.REACH
+    growth: ClassVar[float] = _GROWTH / 2
+    is_accurate: ClassVar[bool] = True
+
     marquardt: Scalar  # λ
     scale: Vector  # λ times this is added to the diagonal
-    stiffness: Scalar  # the curvature along the latest step without λ, in units of `scale`
     shortened: Int[Array, ""]  # steps in a row
     bending: Bool[Array, ""]
-    exactness: tuple[Scalars | None, ...]  # θᵢ, for the groups that switch
-    misfits: tuple[Scalars | None, ...]  # how far from quadratic each was in the last failed step
+    switched: Bool[Array, ""]
+    stiffness: Scalar  # the curvature along the latest step, in units of `scale`
+    blurred: Bool[Array, ""]  # whether rounding hides the rank of J
+
+    @staticmethod
+    def first(iterate: Iterate, curvatures: Vector, readers: Vector) -> Fit:
+        has_hubs = xp.vdot(readers, readers) >= _HUB * readers.sum()
+        zero = 0 * iterate.point.fun
+        marquardt = zero + (has_hubs & (not iterate.objective.sizes.is_small)) * _SOFT
+        return Fit(marquardt, curvatures, xp.int32(0), flow.FALSE, flow.FALSE, zero, flow.FALSE)
+
+    @property
+    def is_damped(self) -> Bool[Array, ""]:
+        return self.marquardt > 0
 
     @property
     def is_switched(self) -> Bool[Array, ""]:
-        return blocks.any_of(self.exactness)
+        return self.switched
 
-    def shift(self, share: Scalar) -> Vector:
-        flat = _FLAT_DIRECTIONS * share * self.stiffness * self.is_switched
-        return (self.marquardt + flat) * self.scale
+    def hides_rank(self, iterate: Iterate, model: Model) -> Bool[Array, ""]:
+        objective, point, hessian = iterate.objective, iterate.point, model.hessian.plain
+        return hides_rank(objective, point, hessian) if objective.sizes.is_small else self.blurred
 
-    def mixed(
-        self, linearized: Sequence[Matrices], exact: Sequence[Matrices], share: Scalar
-    ) -> tuple[Matrices, ...]:
-        """Each element's matrix, with the share τ of what it takes from H given back to G."""
-        kept = xp.maximum(1 - share, 0)
-        return tuple(
-            g if theta is None else _between(g, h, kept * theta)
-            for g, h, theta in zip(linearized, exact, self.exactness, strict=True)
+    def aim(self, like: Array) -> float:
+        """Gauss-Newton steps converge only linearly, and so would end just within the aim."""
+        return shares(like).rounding
+
+    def forcing(self, like: Array) -> float:
+        return shares(like).passable
+
+    def norm(self, curvatures: Vector) -> Vector:
+        return self.scale
+
+    def completed(self, iterate: Iterate, model: Model, guard: Vector) -> Model:
+        is_pure = ~iterate.control.needs_true_matrices
+        hessian, guard = Linearized.of(
+            iterate.objective, iterate.point, model.hessian, guard, is_pure
+        )
+        return Part.completed(
+            self, iterate, model._replace(hessian=hessian), guard + self.marquardt * self.scale
         )
 
+    def solving(self, solver: Solver, memory: PyTree) -> tuple[Solver, PyTree]:
+        return FromJacobians(solver), (memory, self.blurred)
 
-@kernel
-def _between(linearized: Matrices, exact: Matrices, theta: Scalars) -> Matrices:
-    return linearized + theta * (exact - linearized)
+    def proposed(
+        self, iterate: Iterate, proposal: Proposal, solve: Callable[[Vector], Direction]
+    ) -> Proposal:
+        """With the bend by which the residuals change as their linearization predicts.
 
+        That is half the geodesic acceleration of Transtrum and Sethna (2012). The solver meets the
+        same matrix again, and so has no need to factor it.
+        """
+        line, control, (memory, blurred), counts, _ = proposal
 
-def begin(iterate: Iterate, curvatures: Vector, readers: Vector) -> Fit:
-    zero = xp.zeros_like(iterate.point.fun)
-    groups = zip(iterate.point.values, iterate.models.switching, strict=True)
-    linearized = zip(iterate.point.values, iterate.models.linearized, strict=True)
-    misfits = tuple(xp.zeros_like(values) if is_fit else None for values, is_fit in linearized)
-    exactness = tuple(xp.zeros_like(values) if switches else None for values, switches in groups)
-    return Fit(
-        zero + _has_hubs(iterate, readers) * _FIRST_MARQUARDT,
-        curvatures,
-        zero,
-        xp.int32(0),
-        flow.FALSE,
-        exactness,
-        misfits,
-    )
+        def bent(_: tuple) -> tuple[Vector, Counts]:
+            found = solve(second_order_gradient(iterate.objective.groups, iterate.point, line.step))
+            work = Counts(gradients=1, cg_iterations=found.counts.cg_iterations)
+            return blocks.finite(found.step), tally(counts, work)
 
+        bends = self.bending & control.moves & (control.stage == STEPPING)
+        bend, counts = flow.update_if(bends, bent, (0 * line.step, counts))
+        control = control._replace(fit=dataclasses.replace(self, blurred=blurred))
+        return Proposal(line, control, memory, counts, bend)
 
-def _has_hubs(iterate: Iterate, readers: Vector) -> Bool[Array, ""]:
-    shared = xp.vdot(readers, readers) / readers.sum()
-    return (shared >= _HUB) & (iterate.objective.sizes.variables > FEW_VARIABLES)
+    def more_convex(self) -> Self:
+        more = xp.maximum(self.marquardt / DECAY, _FLAT * self.stiffness)
+        stays = self.switched & (more < self.stiffness)
+        return dataclasses.replace(
+            self, switched=stays, marquardt=xp.where(stays, more, self.marquardt)
+        )
 
+    def undamped(self) -> Self:
+        return dataclasses.replace(self, marquardt=0 * self.marquardt)
 
-def second_order_gradient(iterate: Iterate, step: Vector) -> Vector:
-    """JᵀW times the second-order part of the residuals along the step.
+    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Self:
+        """`iterate` is where it began. λ rises so that the next step would be as short."""
+        line, (length, change, _) = proposal.line, search.best
+        curvature = blocks.finite(line.curvature / xp.vdot(line.step, self.scale * line.step))
+        is_short, is_good = (length > 0) & (length < 1), change < line.change() / 2
+        shortened = (self.shortened + 1) * (is_short & ~self.is_switched)
+        damps = ((shortened > 1) & (curvature < _SOFT)) | (is_short & (length < _VERY_SHORT))
+        rise = xp.where(damps, curvature * xp.minimum(1 / length - 1, 1 / _SOFT), 0)
+        decay = xp.where(~is_short & is_good, xp.where(self.bending, DECAY, DECAY**2), 1.0)
+        bend, step = (units.length(each, self.scale) for each in (proposal.bend, line.step))
+        is_whole = search.found & ~is_short
+        is_slow = xp.where(
+            is_whole, abs(change / line.change() - 1) > _SMALL_SHARE, self.shortened > 0
+        )
+        may_switch = search.found & ~self.switched & is_slow & any(iterate.models.switching)
+        switched = flow.update_if(
+            may_switch, lambda _: _is_exact_better(iterate, search), is_whole & self.switched
+        )
+        bending = is_short | (bend > _STRAIGHT * step)
+        marquardt = decay * self.marquardt + rise
+        return Fit(marquardt, self.scale, shortened, bending, switched, curvature, self.blurred)
 
-    The step that the model takes against it is half the geodesic acceleration of Transtrum and
-    Sethna (2012): the bend with which the residuals change as their linearization predicts.
-    """
-    point, gradient = iterate.point, xp.zeros_like(step)
-    for i, jacobians in point.jacobians.items():
-        incidence, functions = iterate.objective.groups[i]
-        s = _PROBED_SHARE * incidence.restrict(step)
-        linear = point.gradients[i] + blocks.apply(iterate.hessian.matrices[i], s)
-        rest = gradients_for_residuals_at(functions, jacobians, point.variables[i] + s) - linear
-        gradient = incidence.add_lifted(gradient, blocks.finite(rest))
-    return gradient / _PROBED_SHARE**2
-
-
-def after_search(iterate: Iterate, line: Line, bend: Vector, search: Search, ratio: Scalar) -> Fit:
-    """What a search teaches. `iterate` is where it began."""
-    fit, length = iterate.control.fit, search.best.length
-    squared = xp.vdot(line.step, fit.scale * line.step)
-    curvature = blocks.finite(line.curvature / squared)
-    is_short = (length > 0) & (length < 1)
-    shortened = xp.where(is_short & ~fit.is_switched, fit.shortened + 1, 0)
-    repeated = (shortened > 1) & (curvature < _SOFT)
-    damps = repeated | (is_short & (length < _VERY_SHORT))
-    rise = xp.where(damps, curvature * xp.minimum(1 / length - 1, _MOST_SHORTENING), 0)
-    decay = xp.where(
-        ~is_short & (ratio > _GOOD_RATIO), xp.where(fit.bending, _DECAY, _QUICK_DECAY), 1.0
-    )
-    least = xp.where(_has_hubs(iterate, iterate.control.readers), _LEAST_MARQUARDT, 0)
-    added = xp.vdot(line.step, fit.shift(iterate.control.share) * line.step)
-    bent = units.length(bend, fit.scale) > _STRAIGHT * units.length(line.step, fit.scale)
-
-    def misfits(old: tuple[Scalars | None, ...]) -> tuple[Scalars | None, ...]:
-        pairs = zip(old, search.first.elements, strict=True)
-        return tuple(None if m is None else xp.fmin(abs(e.cubic), xp.inf) for m, e in pairs)
-
-    return fit._replace(
-        marquardt=xp.maximum(decay * fit.marquardt + rise, least),
-        stiffness=xp.maximum(blocks.finite((line.curvature - added) / squared), 0),
-        shortened=shortened,
-        bending=is_short | bent,
-        misfits=flow.update_if(search.backtracked, misfits, fit.misfits),
-        exactness=_next_exactness(iterate, search, ratio),
-    )
+    def at_new_point(self, curvatures: Vector) -> Self:
+        """The scale at most halves, so that a parameter whose influence fades cannot run away."""
+        return dataclasses.replace(self, scale=xp.maximum(curvatures, self.scale / 2))
 
 
-def at_new_point(fit: Fit, curvatures: Vector) -> Fit:
-    return fit._replace(scale=xp.maximum(curvatures, _MEMORY * fit.scale))
-
-
-def _next_exactness(iterate: Iterate, search: Search, ratio: Scalar) -> tuple[Scalars | None, ...]:
-    fit, point, matrices = iterate.control.fit, iterate.point, iterate.hessian.matrices
-    groups = [i for i, theta in enumerate(fit.exactness) if theta is not None]
-    if not groups:
-        return fit.exactness
-    switched, whole = fit.is_switched, search.found & (search.best.length >= 1)
-
-    def error(elements: Sequence[Changes], i: int) -> Scalars:
-        return elements[i].error_of(matrices[i], iterate.control.errors[i])
-
-    def needed(elements: Sequence[Changes], i: int, error: Scalars) -> Scalars:
-        """The 1 − θ with which each element would have been predicted exactly."""
-        return xp.clip(blocks.finite(elements[i].cubic / (elements[i].cubic - error)), 0, 1)
-
-    def stay_large(_: Array) -> Array:
-        squares = (point.gradients[i] ** 2 / blocks.diagonal(matrices[i]) for i in groups)
-        size = blocks.add_up(blocks.finite(each).max(axis=0).sum() for each in squares) / 2
-        return -search.best.change < _LARGE_RESIDUALS * size
-
-    def revised(exactness: tuple) -> tuple:
-        best, first = search.best.elements, search.first.elements
-        errors = {i: error(best, i) for i in groups}
-        missed = abs(blocks.add_up(each.sum() for each in errors.values()))
-        by_exact = blocks.add_up(abs(best[i].cubic).sum() for i in groups)
-        better = (missed > _SLOW * -search.best.change) & (by_exact <= _BETTER * missed)
-        onward = promising & (switched | better)
-
-        def of_group(i: int, theta: Scalars) -> Scalars:
-            rest = flow.cond(
-                onward,
-                lambda: (1 - theta) * _SWITCH_FACTOR,
-                lambda: xp.maximum((1 - theta) / _SWITCH_FACTOR, needed(first, i, error(first, i))),
-            )
-            rest = xp.clip(rest, needed(best, i, errors[i]), 1)
-            stays = onward | ((rest.mean() < 0.5) & (search.best.length >= _VERY_SHORT))
-            return (1 - rest) * stays
-
-        return tuple(t if t is None else of_group(i, t) for i, t in enumerate(exactness))
-
-    is_slow = xp.where(whole, abs(ratio - 1) > _SLOW, fit.shortened > 0)
-    promising = flow.update_if(search.found & ~switched & is_slow, stay_large, whole & switched)
-    return flow.update_if(promising | switched, revised, fit.exactness)
+def _is_exact_better(iterate: Iterate, search: Search) -> Bool[Array, ""]:
+    (objective, point, plain, *_), (_, change, elements) = iterate, search.best
+    step = search.point.x - point.x
+    hessian = Linearized.of(objective, point, plain, 0 * step, flow.TRUE)[0]
+    missed = abs(change - xp.vdot(point.gradient, step) - xp.vdot(step, hessian.times(step)) / 2)
+    by_exact = blocks.add_up(abs(each.cubic).sum() for each in elements)
+    is_slow = -change < _SMALL_SHARE * xp.minimum(hessian.squares, missed / _SMALL_SHARE**2)
+    return is_slow & (by_exact <= _SMALL_SHARE * missed)
