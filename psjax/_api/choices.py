@@ -159,9 +159,10 @@ def _fitted_model(
     is_short = incidence.internal <= 2 and incidence.elemental <= 3
     is_plain = is_short and residuals.size - residuals.linear == 1 and not residuals.declared
     is_large = not objective.sizes.is_small
-    # Among few variables, or as declared, linear residuals are a fit, which is solved from J.
-    if all(each.functions.residuals for each in objective.groups) and incidence.elemental > 1:
-        is_pinned &= is_large and (residuals.size >= incidence.elemental or not residuals.declared)
+    # But a few linear residuals of more variables may be a fit, which has to be solved from J.
+    is_fit = residuals.declared or (residuals.size == 1 and not is_large)
+    if is_fit and all(each.functions.residuals for each in objective.groups):
+        is_pinned &= residuals.size >= incidence.elemental
     return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model
 
 

@@ -145,10 +145,13 @@ class DirectRun:
         file, shown = self._options.file, self._watch.solving
         with _deferred_interrupt() as interrupted:
             while (status := self._reason_to_stop(interrupted)) is None:
+                # A step at the limit may only judge the point. One that moves is not kept.
+                if file and self.state.latest.nit >= self._options.max_iterations:
+                    self._save(file)
                 with flow.running(direct=True):
                     state = self._step(self.state)
                 if state.latest.nit > self._options.max_iterations:
-                    status = Status.ITERATION_LIMIT
+                    status, file = Status.ITERATION_LIMIT, None
                     break
                 self.state = state
                 seconds = self._watch.solving

@@ -12,16 +12,11 @@ from jaxtyping import Array, Bool
 from .._kernels import blocks
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
+from .._kernels.thresholds import MOST_SHIFTED, shares
 from .._structure.constraints import RowVector
 from .._structure.objective import Objective, Point
 from .duals import Duals
 
-# A sum is trusted to this many rounding errors of its terms.
-_ROUNDINGS = 16
-# Powers of ε, which in double precision are about 10⁻⁴, 10⁻⁶ and 10⁻¹².
-_SMALL, _PASSABLE, _NEGLIGIBLE = 1 / 4, 3 / 8, 3 / 4
-# The matrix determines a step if what was added to it makes at most this share of the decrement.
-MOST_SHIFTED = 0.01
 # With constraints, no variable counts as smaller than this share of its unit.
 _LEAST_SIZE = 0.01
 # A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
@@ -29,20 +24,6 @@ _LEAST_SIZE = 0.01
 _DIVERGED, _DIVERGED_IN_SINGLE = 1e20, 1e12
 # No variable may exceed this power of the largest floating-point number.
 _LARGEST_EXPONENT = 0.4
-
-
-class Shares(NamedTuple):
-    """The thresholds of the checks, in some precision."""
-
-    small: float
-    passable: float
-    negligible: float
-    rounding: float
-
-
-def shares(like: Array) -> Shares:
-    eps = float(np.finfo(like.dtype).eps)
-    return Shares(eps**_SMALL, eps**_PASSABLE, eps**_NEGLIGIBLE, _ROUNDINGS * eps)
 
 
 class Origin(NamedTuple):
@@ -112,19 +93,21 @@ def verdict(
     reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
     left = xp.maximum(abs(newton.decrement), xp.vdot(slope, reach) + by_rows) * matters
     scale = xp.vdot(forces, xp.fmin(sizes + abs(x), forces / c))
-    is_determined = ~matters | (newton.shifted <= MOST_SHIFTED * left + negligible * scale)
+    own_scale = scale
 
     # Where the forces vanish at the solution, a short step lets the start and rounding be scales.
     typical = blocks.finite(xp.sqrt(xp.vdot(c * sizes, sizes) / objective.sizes.variables / c))
     allowed = xp.where(forces > 0, small * (sizes + small * typical), xp.inf)
     is_short = (d <= allowed).all()
     noise = rounding * (terms + is_short * c * abs(x))
-    scale += is_short * small**2 * xp.vdot(origin.forces, sizes)
+    scale = scale + is_short * small**2 * xp.vdot(origin.forces, sizes)
     unseen = rounding * (
         xp.vdot(xp.maximum(d, reach), terms) + is_short * rounding * xp.vdot(c * x, x)
     )
     error = xp.where(left <= unseen, 0, left / scale)
     error = xp.maximum(error, violation)
+    told = xp.maximum(MOST_SHIFTED * (left - unseen), small**2 * left) + negligible * own_scale
+    is_determined = ~matters | (newton.shifted <= told)
 
     # A heavy term must not hide a light one, nor a matrix that is far too large a gradient.
     by_force, by_gain = slope / (small * terms), slope * reach / (negligible * scale)

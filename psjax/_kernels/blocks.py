@@ -238,3 +238,17 @@ def _has_cholesky_factor(matrices: Matrices, shift: Scalars | Vectors) -> Bool[A
     shifts = jnp.broadcast_to(shift, matrices.shape[1:]).T[..., None]
     stack = matrices.T + jnp.eye(len(matrices), dtype=matrices.dtype) * shifts
     return jnp.isfinite(jnp.linalg.cholesky(stack, symmetrize_input=False)[..., -1, -1])
+
+
+def range_of(columns: Float[Array, "r k"], least: float) -> Float[Array, "r r"]:
+    """The orthogonal projector onto a small matrix's range, by pivoted Gram-Schmidt. What is left
+    of the matrix is ignored once its norm is under `least`."""
+
+    def take_longest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        projector, rest = carry
+        unit = rest[:, (rest**2).sum(axis=0).argmax()]
+        unit = unit[:, None] / flow.norm(unit)
+        return projector + unit * unit.T, rest - unit * (unit * rest).sum(axis=0)
+
+    first = xp.zeros((len(columns),) * 2, columns.dtype), columns
+    return flow.while_loop(lambda carry: flow.norm(carry[1]) > least, take_longest, first)[0]

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._iteration.check import MOST_SHIFTED, shares
 from .._kernels import blocks, flow
 from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree
+from .._kernels.thresholds import MOST_SHIFTED, shares
 from .._structure.gauss_newton import Jacobians, products
 from .._structure.group import Functions
 from .._structure.hessian import Hessian
@@ -105,9 +105,9 @@ class FromJacobians(Solver):
             return -xp.where(subproblem.free, self.solver.solve(face, own)[0].step, 0)
 
         def refined(_: tuple) -> tuple[Direction, Array]:
-            step, iterations, is_blurred = _refined(subproblem, hessian, inverse)
+            step, iterations, is_blurred = _refined(subproblem, hessian, inverse, was_blurred)
             counts = tally(direction.counts, Counts(cg_iterations=iterations))
-            return direction._replace(step=step, counts=counts), is_blurred | was_blurred
+            return direction._replace(step=step, counts=counts), is_blurred
 
         least = -MOST_SHIFTED * xp.vdot(subproblem.gradient, d)
         is_lost = xp.vdot(d, guard * d) > xp.maximum(least, shares(d).negligible * hessian.squares)
@@ -118,37 +118,37 @@ class FromJacobians(Solver):
 
 
 def _refined(
-    subproblem: Subproblem, hessian: Linearized, inverse: Callable[[Vector], Vector]
+    subproblem: Subproblem,
+    hessian: Linearized,
+    inverse: Callable[[Vector], Vector],
+    was_blurred: Array,
 ) -> tuple[Vector, Array, Array]:
     """CG through J, with the guarded matrix as its preconditioner. A second solve, for a
     pseudo-random gradient, shows whether any direction is lost even to J."""
     root = xp.sqrt(abs(subproblem.diagonal) + hessian.guard)
-    context = subproblem.context
+    context, (small, _, negligible, rounding) = subproblem.context, shares(root)
     context = dataclasses.replace(context, sizes=context.sizes._replace(has_loops=False))
 
-    def solve(gradient: Vector, tolerance: Scalar) -> cg.Krylov:
-        face = dataclasses.replace(
-            subproblem,
-            gradient=gradient,
-            tolerance=tolerance,
-            room=None,
-            context=context,
-            weights=1 / root,
-        )
+    def solve(gradient: Vector, shift: Vector, tolerance: Scalar) -> cg.Krylov:
+        changed = {
+            "gradient": gradient,
+            "shift": shift,
+            "tolerance": tolerance,
+            "weights": 1 / root,
+        }
+        face = dataclasses.replace(subproblem, room=None, context=context, **changed)
         return cg.iterate(face, inverse, cg.start(face), _MOST_REFINEMENTS, flexible=True)
 
-    found = solve(subproblem.gradient, shares(root).rounding * xp.sqrt(hessian.squares))
-    random = (
-        blocks.pseudo_random(root)
-        * root
-        * subproblem.free
-        * (subproblem.diagonal > subproblem.shift)
-    )
-    probe = solve(random, 0 * hessian.squares + MOST_SHIFTED)
-    z = probe.step
-    is_lost = xp.vdot(z, subproblem.shift * z) > -MOST_SHIFTED * xp.vdot(random, z)
-    matters = -xp.vdot(subproblem.gradient, found.step) > shares(z).small * hessian.squares
-    return found.step, found.iterations + probe.iterations, matters & (is_lost | ~probe.finished)
+    def is_any_lost(_: Array) -> Array:
+        is_read = subproblem.free & (subproblem.diagonal > subproblem.shift)
+        random, floor = blocks.pseudo_random(root) * root * is_read, (negligible * root) ** 2
+        probe = solve(random, floor, 0 * hessian.squares + MOST_SHIFTED)
+        is_floored = 2 * xp.vdot(probe.step, floor * probe.step) > -xp.vdot(random, probe.step)
+        return is_floored | ~probe.finished
+
+    found = solve(subproblem.gradient, subproblem.shift, rounding * xp.sqrt(hessian.squares))
+    matters = -xp.vdot(subproblem.gradient, found.step) > small * hessian.squares
+    return found.step, found.iterations, flow.update_if(matters, is_any_lost, was_blurred)
 
 
 def _spectrum(

@@ -118,10 +118,10 @@ def test_format_1_with_a_factor_goes_on_to_the_minimizer(tmp_path):
     case = psjax.problems.load("surface", 900)
     path = shutil.copy(SAMPLES / "checkpoint-1-factored.npz", tmp_path)
     with np.load(path) as archive:
-        rows = archive["history"]
+        rows, saved = archive["history"], archive["state.point.x"]
     resumed = psjax.minimize(case.problem, case.x0, checkpoint=path)
     whole = psjax.minimize(case.problem, case.x0)
-    assert resumed.success and resumed.nit <= whole.nit + 2
+    assert resumed.success and resumed.nit <= len(rows) + psjax.minimize(case.problem, saved).nit
     assert_array_equal(resumed.history[: len(rows)].tolist(), rows.tolist())
     assert_allclose(resumed.x, whole.x, atol=1e-6)
 

@@ -13,7 +13,7 @@ def test_each_measure_is_its_formula(seed, m, r):
     (s, g0, g1), (f0, f1), h = (
         rng.normal(size=(k, *rest)) for k, *rest in [(3, r, m), (2, m), (r, r, m)]
     )
-    h, noise, (units, errors, sizes) = h + h.swapaxes(0, 1), rng.random(m), rng.random((3, r, m))
+    h, noise, sizes = h + h.swapaxes(0, 1), rng.random(m), rng.random((r, m))
     f1[0] = np.nan
 
     trapezoid = ((g0 + g1) * s).sum(axis=0) / 2

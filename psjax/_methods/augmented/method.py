@@ -21,6 +21,7 @@ from ..._iteration.strategy import Tolerances
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Matrices, Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._solvers.auto import Auto
 from ..._solvers.cg import ConjugateGradient
 from ..._solvers.interface import Solver, tally
@@ -220,7 +221,7 @@ def _is_infeasible(setting: Setting, state: State) -> Bool[Array, ""]:
     x, control = state.point.x, state.control
     newton = _no_step(control.inner.control.diagonal)
     share = check.removable_share(setting.objective, x, state.duals, control.penalties, newton)
-    is_least = (share < check.shares(x).negligible) & (control.rises > 2)
+    is_least = (share < shares(x).negligible) & (control.rises > 2)
     return is_least & ~progress.is_feasible(setting, state) & ~state.progress.was_feasible
 
 

@@ -6,12 +6,12 @@ import functools
 
 from jaxtyping import Array
 
-from ..._iteration import check
 from ..._iteration.duals import Duals
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._structure.constraints import RowVector
 from . import filter as filters
 from . import restoration, schedule
@@ -56,7 +56,7 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Fil
 
     has_barrier = box.has_bound.any() & affine.is_solved
     step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
-    is_tiny = (abs(step.primal) <= check.shares(unit).rounding * (abs(here.v) + box.units)).all()
+    is_tiny = (abs(step.primal) <= shares(unit).rounding * (abs(here.v) + box.units)).all()
     goal = _goal(state, here, step, is_waived=is_tiny)
 
     def longest(change: Vector) -> Scalar:
@@ -91,14 +91,14 @@ def _goal(state: State, here: Primal, step: Step, is_waived: Array) -> Goal:
     )
     size = blocks.add_up(abs(values).sum() for values in state.point.values)
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
-    noise = check.shares(mu).rounding * (size + mu * abs(here.barrier))
+    noise = shares(mu).rounding * (size + mu * abs(here.barrier))
     noise += xp.vdot(abs(state.duals.multipliers), box.noise)
     aim = state.duals.multipliers + step.multipliers
     return Goal(here, control.filter, mu, unit, slope, noise, restores, weights, aim, is_waived)
 
 
 def _kept(control: Interior) -> Scalar:
-    return xp.clip(control.mu, check.shares(control.mu).negligible, _KEPT)
+    return xp.clip(control.mu, shares(control.mu).negligible, _KEPT)
 
 
 def _moved(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from ..._iteration.check import shares
 from ..._iteration.duals import Scales
 from ..._kernels import blocks
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._structure.constraints import Linearization, RowVector
 from ..._structure.objective import Objective, Point
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 from jaxtyping import Array, Bool, PyTree
 
 from ..._iteration import progress
-from ..._iteration.check import NewtonStep, Origin, horizon_of, shares
+from ..._iteration.check import NewtonStep, Origin, horizon_of
 from ..._iteration.duals import Duals
 from ..._iteration.progress import Progress
 from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, STALLED
@@ -15,6 +15,7 @@ from ..._iteration.step import Iteration, Row, Setting, Start, State, is_valid_s
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Matrices, Scalar
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._solvers import kkt
 from ..._solvers.direct import Multifrontal
 from ..._solvers.interface import Counts, Solver, tally

@@ -16,6 +16,7 @@ from ..._iteration.step import Setting, State
 from ..._kernels import flow
 from ..._kernels.blocks import Scalar
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from .control import Restoration, primal_of, with_control
 
 # It may end once θ is this share of what it was (Wächter and Biegler, 2006, section 3.3).
@@ -80,7 +81,7 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     x, control, (_, passable, negligible, _) = (
         state.point.x,
         state.control,
-        check.shares(state.point.x),
+        shares(state.point.x),
     )
     share = check.removable_share(
         setting.objective, x, state.duals, control.restoration.weights, newton

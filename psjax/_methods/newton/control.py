@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._iteration.progress import Progress
 from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
-
-if TYPE_CHECKING:
-    from .damping import Metric
-    from .least_squares import Part
+from .least_squares import Part
+from .units import Metric
 
 # What the next solve is for: a step, a check with the true matrices, or a look for a saddle point.
 STEPPING, EXAMINING, PROBING = map(np.int32, range(3))
@@ -43,6 +41,10 @@ class Control(NamedTuple):
     moves: Bool[Array, ""]  # whether the latest solve gave a step to take
     status: Int[Array, ""]
     exact: tuple[Matrices, ...] | None = None  # a direct run keeps those that it has computed here
+
+    @property
+    def takes_step(self) -> Bool[Array, ""]:
+        return self.moves & (self.stage == STEPPING)
 
     @property
     def needs_true_matrices(self) -> Bool[Array, ""]:

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from jaxtyping import Array, Bool
 
-from jaxtyping import Array, Bool, Float
-
-from ..._iteration.check import shares
 from ..._iteration.strategy import Iterate, Model
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Matrices, Scalar, Scalars, Vectors
+from ..._kernels.blocks import Matrices, Scalar, Scalars
 from ..._kernels.flow import xp
-from ..._structure.incidence import Incidence
-from ..._structure.operators import Operator
+from ..._kernels.thresholds import shares
+from . import units
 from .control import STEPPING, Control
+from .least_squares import DECAY
 from .line_search import Changes, Search
+from .units import Metric
 
-# Damping falls by this factor an iteration, or by its square if the model was too cautious.
-DECAY = 0.3
-# It ends after a step whose gain was within this share of the prediction.
+# Damping ends after a step whose gain was within this share of the prediction.
 _TRUSTED = 0.02
 # The share τ of each element's nonconvexity that is damped away starts from the least value when a
 # solve finds the model indefinite, and moves by the factor. At the most every element is convex.
@@ -28,67 +25,16 @@ _LEAST_SHARE, _SHARE_FACTOR, _MOST_SHARE = 1 / 16, 4.0, 1.25
 _ROUNDINGS_FACTOR = 100.0
 
 
-class Metric(NamedTuple):
-    """Mᵢ = Pᵀ diag(weightsᵢ) P, of which damping adds a multiple to each element of a group.
-
-    P removes the directions in which no element of the group is curved, such as a translation of
-    all its nodes. It is None if a transform has done that, or the elements are too large to look.
-    """
-
-    weights: Vectors
-    projector: Float[Array, "r r"] | None
-
-    @staticmethod
-    def blank(incidence: Incidence, matrices: Matrices, gradients: Vectors) -> Metric:
-        is_small = 1 < len(gradients) <= blocks.UNROLL and not isinstance(matrices, Operator)
-        looks = incidence.transform is None and is_small
-        unknown = xp.zeros((len(gradients),) * 2, gradients.dtype) if looks else None
-        return Metric(xp.zeros_like(gradients), unknown)
-
-    def squared_lengths(self, s: Vectors) -> Scalars:
-        s = s if self.projector is None else blocks.apply(self.projector.T[..., None], s)
-        return blocks.dot(s, self.weights * s)
-
-    def added_to(self, matrices: Matrices, damping: Scalars) -> Matrices:
-        weights, p = damping * self.weights, self.projector
-        if p is None:
-            return blocks.shifted(matrices, weights)
-        return matrices + xp.tensordot(p[:, :, None] * p[:, None], weights, (0, 0))
-
-
-def _projector(matrices: Matrices, weights: Vectors) -> Float[Array, "r r"]:
-    """What a mixture of the elements is flat in, all of them are, barring coincidence."""
-    root = xp.sqrt(weights.sum(axis=1))
-    mixture = xp.einsum("ijm,m->ij", matrices, blocks.pseudo_random(weights[0]))
-    values, vectors = xp.linalg.eigh(blocks.finite(mixture / root / root[:, None]))
-    is_curved = abs(values) >= shares(root).negligible * abs(values).max()
-    return blocks.finite((vectors * is_curved) @ vectors.T * root / root[:, None])
-
-
 def _measured(iterate: Iterate, with_nonconvexity: Bool[Array, ""]) -> Control:
     """With the elements' metrics here, and their δᵢ, which are costly and seldom needed."""
-    control, groups = iterate.control, list(iterate.hessian.groups())
-    units = xp.sqrt(xp.maximum(control.readers, 1) / control.curvatures)
-
-    def metric(incidence: Incidence, matrices: Matrices, old: Metric) -> Metric:
-        weights = blocks.finite(1 / incidence.magnitudes(units) ** 2)
-        if incidence.has_own_transforms:  # They stand for a geometry, in which the rows are alike.
-            by_row = weights.reshape(-1, incidence.width, incidence.count)
-            weights = xp.broadcast_to(by_row.mean(axis=0), by_row.shape).reshape(weights.shape)
-        return Metric(weights, None if old.projector is None else _projector(matrices, weights))
-
-    metrics = tuple(
-        old and metric(*each, old) for each, old in zip(groups, control.metrics, strict=True)
-    )
+    metrics = units.metrics(iterate)
+    groups = list(zip(iterate.hessian.matrices, metrics, strict=True))
     nonconvexity = flow.update_if(
         with_nonconvexity,
-        lambda _: tuple(
-            m and blocks.nonconvexity(h, m.weights)
-            for (_, h), m in zip(groups, metrics, strict=True)
-        ),
-        tuple(m and xp.zeros_like(m.weights[0]) for m in metrics),
+        lambda _: tuple(metric and blocks.nonconvexity(h, metric.weights) for h, metric in groups),
+        tuple(metric and xp.zeros_like(metric.weights[0]) for metric in metrics),
     )
-    return control._replace(metrics=metrics, nonconvexity=nonconvexity)
+    return iterate.control._replace(metrics=metrics, nonconvexity=nonconvexity)
 
 
 def damped_model(iterate: Iterate, matrices: tuple[Matrices, ...]) -> Model:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from ..._iteration.check import shares
 from ..._iteration.strategy import Iterate, Line, Model
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._solvers.interface import Context, Counts, Direction, Solver, tally
 
 # A step is good enough when projecting it onto the box keeps this share of its model decrease.
@@ -107,6 +107,9 @@ def minimize_on_box(
         r = solve(model, movable, model.gradient, first)
         return r._replace(best=model.along(r.step))
 
+    # After a collision a rough active set will do, since the model is about to change.
+    stiffening = xp.where(first_stiffness < HARD, _STIFFENING, _STIFFENING**2)
+
     def solve_round(r: Rounds) -> Rounds:
         slope = flow.cond(r.step.any(), lambda: model.slope_at(r.step), lambda: model.gradient)
         aim = r.step - slope / scale
@@ -127,12 +130,15 @@ def minimize_on_box(
         start, there, free, shift, diagonal = flow.cond(hard, on_hard_bounds, on_springs)
         face = model._replace(shift=shift, diagonal=diagonal)
         new = solve(face, free, there, r._replace(step=start, held=held))
-        line, good = flow.cond(
-            hard & new.convex, lambda: _project(model, new.step), lambda: (r.best, flow.FALSE)
+        unjudged = r.best, flow.FALSE, r.stiffness
+        line, good, soft = flow.cond(
+            hard & new.convex, lambda: _project(model, new.step), lambda: unjudged
         )
+        # The first collision with the bounds starts soft springs, unless they have had their turn.
+        collided = (r.hard_rounds == 0) & (first_stiffness >= HARD)
         return new._replace(
             best=flow.select(line.change() < r.best.change(), line, r.best),
-            stiffness=xp.where(hard, HARD, _STIFFENING * r.stiffness),
+            stiffness=xp.where(hard, xp.where(collided, soft, HARD), stiffening * r.stiffness),
             hard_rounds=r.hard_rounds + hard,
             done=good | ~new.convex | (r.hard_rounds + 1 >= _MOST_HARD_ROUNDS),
         )
@@ -140,9 +146,11 @@ def minimize_on_box(
     return flow.while_loop(lambda r: ~r.done, solve_round, first)
 
 
-def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""]]:
-    """A feasible step along the projected path, and whether it is good enough."""
-    whole, clipped = model.along(step), (step != model.project(step)).any()
+def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""], Scalar]:
+    """A feasible step along the projected path, whether it is good enough, and the stiffness of
+    springs that would store as much energy as the step does."""
+    whole, outside = model.along(step), step - model.project(step)
+    clipped, stored = outside.any(), xp.vdot(model.positive_scale * outside, outside)
 
     def halve(carry: tuple[Scalar, Line, Array]) -> tuple[Scalar, Line, Array]:
         """It ends once projecting does no harm, which a shorter step cannot improve on."""
@@ -153,7 +161,12 @@ def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""]]:
 
     first = xp.ones_like(whole.slope), flow.select(clipped, whole.nowhere(), whole), clipped
     line = flow.while_loop(lambda carry: carry[2], halve, first)[1]
-    return line, (whole.change() < 0) & (line.change() <= _KEPT * whole.change())
+    good = (whole.change() < 0) & (line.change() <= _KEPT * whole.change())
+    return (
+        line,
+        good,
+        xp.fmin(xp.maximum(abs(whole.curvature) / stored, shares(step).rounding), HARD),
+    )
 
 
 def soft_bounds(iterate: Iterate, before: ArrayLike) -> tuple[Int[Array, ""], Scalar]:

@@ -15,20 +15,21 @@ from typing import ClassVar, Self
 
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..._iteration.check import shares
+from ..._iteration.status import CONVERGED
 from ..._iteration.strategy import Iterate, Model, Proposal
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
 from ..._kernels.pytrees import pytree
+from ..._kernels.thresholds import MOST_SHIFTED, shares
 from ..._solvers.interface import Counts, Direction, Solver, tally
 from ..._solvers.jacobians import FromJacobians, Linearized, hides_rank
 from ..._structure.gauss_newton import second_order_gradient
 from . import units
-from .control import STEPPING
-from .damping import DECAY
 from .line_search import Search
 
+# Damping falls by this factor an iteration, or by its square if the model was too cautious.
+DECAY = 0.3
 # λ starts at 0, unless a typical read is of a variable that this many elements share, as a camera
 # is shared. Such a graph has no long chains for λ to hinder. Its other variables may be barely
 # determined, and a plain step can throw a point behind its camera, from where it does not return.
@@ -45,7 +46,7 @@ _STRAIGHT = 0.02
 # Xu, 1987), Gauss-Newton's err by more than this share, and they would err by this share of that.
 _SMALL_SHARE = 0.2
 # Where they are indefinite, λ starts at this share of the curvature along the latest step. That
-# covers the directions, such as a bundle's rigid motions, in which f is flat and its Hessian is not.
+# covers the rigid motions of a bundle, in which f is constant and its Hessian is not.
 _FLAT = 1 / 64
 # The radius stays this many times as long as the latest step, or half as many for a fit.
 _GROWTH = 4.0
@@ -68,8 +69,20 @@ class Part:
     def forcing(self, like: Array) -> float:
         return _FORCING
 
-    def hides_rank(self, iterate: Iterate, model: Model) -> Bool[Array, ""]:
-        return flow.FALSE
+    def hides_rank(self, iterate: Iterate, model: Model, status: Array) -> Bool[Array, ""]:
+        """Whether the terms of x cancel in the matrix to more digits than that has. That casts
+        doubt only on a success whose gradient is not within its tolerance."""
+        objective, (x, *_), _, _, tolerances, models, _ = iterate
+        x, (small, _, _, rounding) = x * (objective.lower < x) * (x < objective.upper), shares(x)
+        digits = (
+            small**2 if any(models.remember) or models.extra_gradients else rounding / MOST_SHIFTED
+        )
+        cancels = abs(model.hessian.curvature(x)) < digits * xp.vdot(
+            abs(model.diagonal - model.shift) * x, x
+        )
+        return (
+            cancels & (status == CONVERGED) & (flow.norm(iterate.free_gradient) > tolerances.gtol)
+        )
 
     def norm(self, curvatures: Vector) -> Vector:
         """The weights of the norm in which the radius is measured."""
@@ -130,7 +143,7 @@ class Fit(Part):
     def is_switched(self) -> Bool[Array, ""]:
         return self.switched
 
-    def hides_rank(self, iterate: Iterate, model: Model) -> Bool[Array, ""]:
+    def hides_rank(self, iterate: Iterate, model: Model, status: Array) -> Bool[Array, ""]:
         objective, point, hessian = iterate.objective, iterate.point, model.hessian.plain
         return hides_rank(objective, point, hessian) if objective.sizes.is_small else self.blurred
 
@@ -171,7 +184,7 @@ class Fit(Part):
             work = Counts(gradients=1, cg_iterations=found.counts.cg_iterations)
             return blocks.finite(found.step), tally(counts, work)
 
-        bends = self.bending & control.moves & (control.stage == STEPPING)
+        bends = self.bending & control.takes_step
         bend, counts = flow.update_if(bends, bent, (0 * line.step, counts))
         control = control._replace(fit=dataclasses.replace(self, blurred=blurred))
         return Proposal(line, control, memory, counts, bend)

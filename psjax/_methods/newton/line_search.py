@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
-from ..._iteration.check import shares
 from ..._iteration.strategy import Iterate, Line
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Scalars, Vector, Vectors
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._structure.objective import Point, sum_elements
 
 # A point is acceptable if f falls by this share of what the model predicts.

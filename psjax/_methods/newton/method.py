@@ -10,13 +10,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..._iteration.check import Origin, shares
+from ..._iteration.check import Origin
 from ..._iteration.progress import Progress
 from ..._iteration.status import CONVERGED, RUNNING
 from ..._iteration.strategy import Iterate, Line, Model, Proposal, Strategy, Trial
 from ..._kernels import flow
 from ..._kernels.blocks import Matrices, Vector, Vectors
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._models.differences import secant_diagonals
 from ..._solvers.interface import Counts, Direction, IfIndefinite, Solver, tally
 from ..._structure.objective import Objective, Point
@@ -55,9 +56,7 @@ class ElementDamping(Strategy):
         radius = (Fit if is_fit else Part).reach * units.first_radius(iterate, diagonal)
         curvatures = units.first_curvatures(hessian, diagonal, point.gradient, radius)
         groups = zip(hessian.groups(), point.gradients, models.linearized, strict=True)
-        metrics = tuple(
-            None if skip else damping.Metric.blank(*each, g) for each, g, skip in groups
-        )
+        metrics = tuple(None if skip else units.Metric.blank(*each, g) for each, g, skip in groups)
         zeros = tuple(metric and metric.weights[0] for metric in metrics)
         control = Control(
             radius=radius,
@@ -182,11 +181,13 @@ class ElementDamping(Strategy):
             control.moves & ~probes, lambda f: f.after_search(iterate, proposal, search), fit
         )
         counts = Counts(evaluations=search.evaluations, gradients=search.evaluations)
-        details = search, units.length(step, norm), iterate.hessian.matrices, fit, probes
+        sizes = abs(iterate.point.x) + abs(iterate.point.x - control.progress.origin.x)
+        moved = (abs(step) > shares(step).rounding * sizes).any()
+        details = search, moved, units.length(step, norm), iterate.hessian.matrices, fit, probes
         return Trial(accepted, search.point, abs(step).max(), ratio, counts, details)
 
     def revise(self, iterate: Iterate, trial: Trial) -> Control:
-        search, length, before, fit, has_probed = trial.details
+        search, moved, length, before, fit, has_probed = trial.details
 
         def revised(old: Control) -> Control:
             diagonal, g = iterate.hessian.diagonal(), iterate.point.gradient
@@ -202,7 +203,9 @@ class ElementDamping(Strategy):
                 releasable=releasable,
                 stiffness=stiffness,
                 noise=line_search.rounding_errors(iterate),
-                progress=old.progress.after_step(gain > (shares(g).small * old.steepness) ** 2),
+                progress=old.progress.after_step(
+                    moved & (gain > shares(g).negligible * old.steepness**2)
+                ),
                 gain=old.gain + gain,
                 exact=None,
             )

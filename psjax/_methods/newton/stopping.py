@@ -17,6 +17,7 @@ from ..._iteration.strategy import Iterate, Line, Model
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from . import damping, units
 from .control import EXAMINING, PROBING, STEPPING, Control
 from .line_search import Search
@@ -26,7 +27,7 @@ _PATIENCE_OF_UPDATES = 50
 # Where only rounding keeps the gradient above its tolerance, this many suffice.
 _PATIENCE_IF_ACCURATE = 2
 # A run takes one more step after it has reached its aim, unless that is under this share of x.
-_POLISHED = 1e-6
+_POLISHED = 1e-7
 
 
 def at_new_point(iterate: Iterate) -> Control:
@@ -71,7 +72,7 @@ def _checked(iterate: Iterate, model: Model, line: Line, shortfall: Scalar) -> C
     found = found._replace(unexplained=0 * found.error)
 
     # In a narrow valley f goes on falling while the gradient does not.
-    small, _, negligible, _ = check.shares(d)
+    small, _, negligible, _ = shares(d)
     gains = (found.error > 0) & (control.gain > negligible * found.scale)
     progress = control.progress._replace(idle=control.progress.idle * ~gains)
     is_slow = (control.least_error < found.error) & (found.error <= small**2) & (not learns)
@@ -95,7 +96,7 @@ def _checked(iterate: Iterate, model: Model, line: Line, shortfall: Scalar) -> C
     )
 
     def ended(_: Control) -> Control:
-        final = xp.where(control.fit.hides_rank(iterate, model), ROUNDING, status)
+        final = xp.where(control.fit.hides_rank(iterate, model, status), ROUNDING, status)
         return _probing_if(final == CONVERGED, iterate, control._replace(status=final))
 
     # A Gauss-Newton matrix may be singular at a minimizer, and so cannot tell of a failure.
@@ -124,8 +125,8 @@ def probe(iterate: Iterate, model: Model) -> Model:
     diagonal, (down, up) = model.diagonal - model.shift, iterate.objective.step_bounds(x)
     curvatures = units.first_curvatures(hessian, diagonal, g, control.radius)
     shift = xp.sqrt(xp.maximum(np.finfo(x.dtype).eps, iterate.tolerances.ftol)) * curvatures
-    is_felt = abs(g) > check.shares(x).passable * iterate.objective.forces(iterate.point)
-    is_felt &= g**2 > check.shares(x).negligible * curvatures * control.steepest**2
+    is_felt = abs(g) > shares(x).passable * iterate.objective.forces(iterate.point)
+    is_felt &= g**2 > shares(x).negligible * curvatures * control.steepest**2
     room = xp.where(is_felt & (xp.where(g > 0, down, up) == 0), 0 * x, xp.inf)
     gradient = blocks.pseudo_random(x) * xp.sqrt(curvatures) * (control.readers > 0)
     return model._replace(
@@ -152,4 +153,4 @@ def escape(iterate: Iterate, model: Model, ray: Vector) -> tuple[Line, Control]:
 def has_escaped(search: Search, slope: Scalar) -> Bool[Array, ""]:
     """The gain is due to the curvature, and is no trifle beside the slopes of single elements."""
     slopes = blocks.add_up(abs(each.slope).sum() for each in search.best.elements)
-    return -search.best.change > xp.maximum(-2 * slope, check.shares(slope).passable * slopes)
+    return -search.best.change > xp.maximum(-2 * slope, shares(slope).passable * slopes)

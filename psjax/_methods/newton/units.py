@@ -4,14 +4,19 @@ Each variable j gets a curvature cⱼ > 0, so that √cⱼ·sⱼ and gⱼ/√c�
 unit of xⱼ. The radius limits the largest √cⱼ·|sⱼ|, and is only a safeguard.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._iteration.strategy import Iterate
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._structure.hessian import Hessian
+from ..._structure.incidence import Incidence
+from ..._structure.operators import Operator
 
 # The radius starts at this multiple of the size of x.
 REACH = 10.0
@@ -71,3 +76,56 @@ def next_radius(iterate: Iterate, diagonal: Vector, accepted: Array, length: Sca
     radius, natural = iterate.control.radius, REACH * size(iterate, diagonal, iterate.point.x)
     least = xp.where(accepted, iterate.control.fit.growth * length, length)
     return xp.maximum(xp.clip(accepted * natural, _MOST_FALL * radius, radius), least)
+
+
+class Metric(NamedTuple):
+    """Mᵢ = Pᵀ diag(weightsᵢ) P, of which damping adds a multiple to each element of a group.
+
+    P removes the directions in which no element of the group is curved, such as a translation of
+    all its nodes. It is None if a transform has done that, or the elements are too large to look.
+    """
+
+    weights: Vectors
+    projector: Float[Array, "r r"] | None
+
+    @staticmethod
+    def blank(incidence: Incidence, matrices: Matrices, gradients: Vectors) -> "Metric":
+        is_small = 1 < len(gradients) <= blocks.UNROLL and not isinstance(matrices, Operator)
+        looks = incidence.transform is None and is_small
+        unknown = xp.zeros((len(gradients),) * 2, gradients.dtype) if looks else None
+        return Metric(xp.zeros_like(gradients), unknown)
+
+    def squared_lengths(self, s: Vectors) -> Scalars:
+        s = s if self.projector is None else blocks.apply(self.projector.T[..., None], s)
+        return blocks.dot(s, self.weights * s)
+
+    def added_to(self, matrices: Matrices, damping: Scalars) -> Matrices:
+        weights, p = damping * self.weights, self.projector
+        if p is None:
+            return blocks.shifted(matrices, weights)
+        return matrices + xp.tensordot(p[:, :, None] * p[:, None], weights, (0, 0))
+
+
+def _projector(matrices: Matrices, weights: Vectors) -> Float[Array, "r r"]:
+    """What a mixture of the elements is flat in, all of them are, barring coincidence."""
+    root = xp.sqrt(weights.sum(axis=1))
+    mixture = xp.einsum("ijm,m->ij", matrices, blocks.pseudo_random(weights[0]))
+    mixture = mixture / root / root[:, None]
+    curved = blocks.range_of(blocks.finite(mixture / abs(mixture).max()), shares(root).negligible)
+    curved = xp.where(curved.any(), curved, xp.eye(len(root), dtype=root.dtype))
+    return blocks.finite(curved * root / root[:, None])
+
+
+def metrics(iterate: Iterate) -> tuple[Metric | None, ...]:
+    """The control's metrics, brought up to date."""
+    units = xp.sqrt(xp.maximum(iterate.control.readers, 1) / iterate.control.curvatures)
+
+    def of_group(i: int, old: Metric) -> Metric:
+        incidence, matrices = iterate.hessian.incidences[i], iterate.hessian.matrices[i]
+        weights = blocks.finite(1 / incidence.magnitudes(units) ** 2)
+        if incidence.has_own_transforms:  # They stand for a geometry, in which the rows are alike.
+            by_row = weights.reshape(-1, incidence.width, incidence.count)
+            weights = xp.broadcast_to(by_row.mean(axis=0), by_row.shape).reshape(weights.shape)
+        return Metric(weights, None if old.projector is None else _projector(matrices, weights))
+
+    return tuple(old and of_group(i, old) for i, old in enumerate(iterate.control.metrics))
