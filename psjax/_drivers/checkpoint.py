@@ -43,7 +43,7 @@ _NAMES = {
     r"matrices\.\d+\.(estimate|base|steps|changes|vectors|signs|inner\.\d+\.matrices)": r"\g<0>",
     r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
     r"control\.(radius|damping\.\d+|nonconvexity\.\d+)": r"\1",
-    r"control\.(share|roundings|releasable|stiffness|steep[a-z]+|progress\..*)": r"strategy.\1",
+    r"control\.(share|roundings|releasable|stiffness|steepest|progress\..*)": r"strategy.\1",
     r"control\.(curvatures|metrics\..*|fit\..*|gain|least_error|stage|status)": r"strategy.\1",
     r"memory(.*)": r"solver\1",
     r"duals\.at\.values": "values.constraints",

@@ -60,8 +60,8 @@ class Verdict(NamedTuple):
     Attributes:
         left: About what f can still gain, or ∞ if the matrix cannot tell.
         error: That gain or the largest violation, as a share of its `scale`.
-        unexplained: The largest entry of the projected gradient, in the user's units, that is
-            neither a rounding error nor a passable share of the largest force.
+        unexplained: With constraints, the largest entry of the projected gradient, in the user's
+            units, that is neither a rounding error nor a passable share of the largest force.
     """
 
     is_solution: Bool[Array, ""]
@@ -122,7 +122,7 @@ def verdict(
         left=xp.where(is_determined, left, xp.inf),
         error=error,
         scale=scale,
-        unexplained=rest * (rest > passable * forces.max()),
+        unexplained=rest * (rest > passable * forces.max()) * (duals is not None),
     )
 
 

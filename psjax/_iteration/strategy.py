@@ -88,12 +88,6 @@ class Iterate(NamedTuple):
     models: HessianModels
     workspace: Workspace | Remote
 
-    @property
-    def free_gradient(self) -> Vector:
-        """Without the entries that push against a bound."""
-        x, _, g, *_ = self.point
-        return xp.where(self.objective.unblocked(x, g), g, 0)
-
     def context(self, if_indefinite: Int[ArrayLike, ""], accurate: bool = False) -> Context:
         return Context(self.workspace, xp.int32(if_indefinite), self.objective.sizes, accurate)
 

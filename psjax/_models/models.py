@@ -229,16 +229,12 @@ class HessianModels:
         return tuple(_exact(each.functions, y) if other else h for each, y, h, other in groups)
 
     def differenced(
-        self, objective: Objective, point: Point, matrices: Sequence[Matrices], sizes: Array
+        self, objective: Objective, point: Point, matrices: Sequence[Matrices], start: Array
     ) -> tuple[Matrices, ...]:
         """With differences of gradients for the matrices that only approximate. A variable moves
-        in proportion to its value, or to its entry of `sizes`."""
-        around = (
-            point.x,
-            objective.lower,
-            objective.upper,
-            xp.where(sizes + abs(point.x) > 0, sizes, 1),
-        )
+        in proportion to its value, or to the way that it has come from the start."""
+        way = xp.where((point.x != 0) | (start != 0), abs(point.x - start), 1)
+        around = point.x, objective.lower, objective.upper, way
         groups = zip(
             objective.groups, point.gradients, matrices, self._differs(objective), strict=True
         )

@@ -32,7 +32,8 @@ class Control(NamedTuple):
     fit: Part
     releasable: Int[Array, ""]  # variables on a bound whose multiplier has the wrong sign
     stiffness: Scalar  # of the bounds in the next iteration's first round
-    steepness: Scalar  # ‖g/√c‖
+    criticality: Scalar  # ‖g‖ in the variables that no bound blocks
+    steepness: Scalar  # ‖g/√c‖ in those
     steepest: Scalar  # the largest so far
     progress: Progress
     gain: Scalar  # the fall of f since the last progress

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, cast
 
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -72,17 +72,13 @@ class Part:
     def hides_rank(self, iterate: Iterate, model: Model, status: Array) -> Bool[Array, ""]:
         """Whether the terms of x cancel in the matrix to more digits than that has. That casts
         doubt only on a success whose gradient is not within its tolerance."""
-        objective, (x, *_), _, _, tolerances, models, _ = iterate
+        objective, (x, *_), _, control, tolerances, models, _ = iterate
         x, (small, _, _, rounding) = x * (objective.lower < x) * (x < objective.upper), shares(x)
-        digits = (
-            small**2 if any(models.remember) or models.extra_gradients else rounding / MOST_SHIFTED
-        )
-        cancels = abs(model.hessian.curvature(x)) < digits * xp.vdot(
-            abs(model.diagonal - model.shift) * x, x
-        )
-        return (
-            cancels & (status == CONVERGED) & (flow.norm(iterate.free_gradient) > tolerances.gtol)
-        )
+        is_exact = not (any(models.remember) or models.extra_gradients)
+        terms = xp.vdot(abs(model.diagonal - model.shift) * x, x)
+        lost = terms * (rounding / MOST_SHIFTED if is_exact else small**2)
+        is_doubtful = (status == CONVERGED) & (control.criticality > tolerances.gtol)
+        return is_doubtful & (abs(model.hessian.curvature(x)) < lost)
 
     def norm(self, curvatures: Vector) -> Vector:
         """The weights of the norm in which the radius is measured."""
@@ -98,16 +94,16 @@ class Part:
     def proposed(self, iterate: Iterate, proposal: Proposal, solve: Callable) -> Proposal:
         return proposal
 
-    def more_convex(self) -> Self:
+    def more_convex(self) -> Part:
         return self
 
-    def undamped(self) -> Self:
+    def undamped(self) -> Part:
         return self
 
-    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Self:
+    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Part:
         return self
 
-    def at_new_point(self, curvatures: Vector) -> Self:
+    def at_new_point(self, curvatures: Vector) -> Part:
         return self
 
 
@@ -144,7 +140,11 @@ class Fit(Part):
         return self.switched
 
     def hides_rank(self, iterate: Iterate, model: Model, status: Array) -> Bool[Array, ""]:
-        objective, point, hessian = iterate.objective, iterate.point, model.hessian.plain
+        objective, point, hessian = (
+            iterate.objective,
+            iterate.point,
+            cast(Linearized, model.hessian).plain,
+        )
         return hides_rank(objective, point, hessian) if objective.sizes.is_small else self.blurred
 
     def aim(self, like: Array) -> float:
@@ -186,20 +186,20 @@ class Fit(Part):
 
         bends = self.bending & control.takes_step
         bend, counts = flow.update_if(bends, bent, (0 * line.step, counts))
-        control = control._replace(fit=dataclasses.replace(self, blurred=blurred))
+        control = control._replace(fit=dataclasses.replace(control.fit, blurred=blurred))
         return Proposal(line, control, memory, counts, bend)
 
-    def more_convex(self) -> Self:
+    def more_convex(self) -> Part:
         more = xp.maximum(self.marquardt / DECAY, _FLAT * self.stiffness)
         stays = self.switched & (more < self.stiffness)
         return dataclasses.replace(
             self, switched=stays, marquardt=xp.where(stays, more, self.marquardt)
         )
 
-    def undamped(self) -> Self:
+    def undamped(self) -> Part:
         return dataclasses.replace(self, marquardt=0 * self.marquardt)
 
-    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Self:
+    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Part:
         """`iterate` is where it began. λ rises so that the next step would be as short."""
         line, (length, change, _) = proposal.line, search.best
         curvature = blocks.finite(line.curvature / xp.vdot(line.step, self.scale * line.step))
@@ -208,7 +208,9 @@ class Fit(Part):
         damps = ((shortened > 1) & (curvature < _SOFT)) | (is_short & (length < _VERY_SHORT))
         rise = xp.where(damps, curvature * xp.minimum(1 / length - 1, 1 / _SOFT), 0)
         decay = xp.where(~is_short & is_good, xp.where(self.bending, DECAY, DECAY**2), 1.0)
-        bend, step = (units.length(each, self.scale) for each in (proposal.bend, line.step))
+        bend, step = (
+            units.length(each, self.scale) for each in (cast(Vector, proposal.bend), line.step)
+        )
         is_whole = search.found & ~is_short
         is_slow = xp.where(
             is_whole, abs(change / line.change() - 1) > _SMALL_SHARE, self.shortened > 0
@@ -221,7 +223,7 @@ class Fit(Part):
         marquardt = decay * self.marquardt + rise
         return Fit(marquardt, self.scale, shortened, bending, switched, curvature, self.blurred)
 
-    def at_new_point(self, curvatures: Vector) -> Self:
+    def at_new_point(self, curvatures: Vector) -> Part:
         """The scale at most halves, so that a parameter whose influence fades cannot run away."""
         return dataclasses.replace(self, scale=xp.maximum(curvatures, self.scale / 2))
 

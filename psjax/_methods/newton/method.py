@@ -21,7 +21,7 @@ from ..._kernels.thresholds import shares
 from ..._models.differences import secant_diagonals
 from ..._solvers.interface import Counts, Direction, IfIndefinite, Solver, tally
 from ..._structure.objective import Objective, Point
-from . import damping, faces, line_search, stopping, units
+from . import damping, faces, line_search, saddles, stopping, units
 from .control import EXAMINING, PROBING, STEPPING, Control
 from .least_squares import Fit, Part
 
@@ -47,12 +47,8 @@ class ElementDamping(Strategy):
 
     def init(self, iterate: Iterate) -> Control:
         objective, point, hessian, _, _, models, _ = iterate
-        zero, diagonal, readers = (
-            0 * point.fun,
-            hessian.diagonal(),
-            objective.readers(point.x.dtype),
-        )
-        is_fit = any(models.linearized)
+        zero, diagonal, is_fit = 0 * point.fun, hessian.diagonal(), any(models.linearized)
+        readers = objective.readers(point.x.dtype)
         radius = (Fit if is_fit else Part).reach * units.first_radius(iterate, diagonal)
         curvatures = units.first_curvatures(hessian, diagonal, point.gradient, radius)
         groups = zip(hessian.groups(), point.gradients, models.linearized, strict=True)
@@ -72,32 +68,31 @@ class ElementDamping(Strategy):
             fit=Fit.first(iterate, curvatures, readers) if is_fit else Part(),
             releasable=faces.soft_bounds(iterate, 0)[0],
             stiffness=zero + faces.HARD,
+            criticality=zero,
             steepness=zero,
             steepest=zero,
             progress=Progress.at(Origin.of(objective, point, diagonal)),
             gain=zero,
             least_error=zero + xp.inf,
-            stage=STEPPING,
+            stage=xp.int32(STEPPING),
             moves=flow.TRUE,
-            status=RUNNING,
+            status=xp.int32(RUNNING),
         )
         return stopping.at_new_point(iterate._replace(control=control))
 
     def model(self, iterate: Iterate) -> Model:
         objective, point, hessian, control, _, models, _ = iterate
-        true = flow.update_if(
-            control.needs_true_matrices,
-            lambda own: control.exact or models.exact_matrices(objective, point, own),
-            hessian.matrices,
-        )
-        sizes = abs(point.x - control.progress.origin.x)
-        true = flow.update_if(
-            control.stage == EXAMINING,
-            lambda own: models.differenced(objective, point, own, sizes),
-            true,
-        )
-        model = damping.damped_model(iterate, true)
-        return flow.update_if(control.stage == PROBING, lambda m: stopping.probe(iterate, m), model)
+
+        def exact(own: tuple[Matrices, ...]) -> tuple[Matrices, ...]:
+            return control.exact or models.exact_matrices(objective, point, own)
+
+        def differenced(own: tuple[Matrices, ...]) -> tuple[Matrices, ...]:
+            return models.differenced(objective, point, own, control.progress.origin.x)
+
+        matrices = flow.update_if(control.needs_true_matrices, exact, hessian.matrices)
+        matrices = flow.update_if(control.stage == EXAMINING, differenced, matrices)
+        model = damping.damped_model(iterate, matrices)
+        return flow.update_if(control.stage == PROBING, lambda m: saddles.probe(iterate, m), model)
 
     def cauchy_point(self, model: Model) -> Line:
         """The projected, scaled gradient step. Its curvature is seldom needed, and is left out."""
@@ -108,94 +103,59 @@ class ElementDamping(Strategy):
     def subproblem(
         self, iterate: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
     ) -> Proposal:
-        """Minimize the model over the box, damping more for as long as it proves indefinite."""
-        control: Control = iterate.control
-        probes, (solver, memory) = control.stage == PROBING, control.fit.solving(solver, memory)
-        rules, steepness, steepest = _round_rules(iterate, solver)
-
-        def damp_more(last: _Attempt) -> _Attempt:
-            control = damping.more_convex(iterate._replace(control=last.control))
-            matrices = flow.select(
-                control.needs_true_matrices, model.exact, iterate.hessian.matrices
-            )
-            damped = damping.damped_model(iterate._replace(control=control), matrices)
-            return last._replace(model=damped, control=control)
-
-        def attempt(last: _Attempt) -> _Attempt:
-            rounds = faces.minimize_on_box(last.model, rules, control.stiffness, last.rounds)
-            is_dominant = (
-                last.control.roundings * shares(steepest).rounding * shares(steepest).small >= 1
-            )
-            new = last._replace(again=~rounds.convex & ~probes & ~is_dominant, rounds=rounds)
-            return flow.update_if(new.again, damp_more, new)
-
-        first = _Attempt(
-            flow.TRUE,
-            model,
-            control._replace(steepness=steepness, steepest=steepest),
-            faces.no_rounds(cauchy, memory),
-        )
-        _, model, control, rounds = flow.while_loop(lambda last: last.again, attempt, first)
-        if flow.is_direct() and control.needs_true_matrices and iterate.models.exact:
+        objective, _, _, control, _, models, _ = iterate
+        solver, memory = control.fit.solving(solver, memory)
+        rules, first = _round_rules(iterate, solver), faces.no_rounds(cauchy, memory)
+        _, model, control, rounds = _convexified(iterate, model, rules, first)
+        if flow.is_direct() and control.needs_true_matrices and models.exact:
             control = control._replace(exact=model.exact)
-        iterate = iterate._replace(control=control)
+        iterate, probes = iterate._replace(control=control), control.stage == PROBING
 
         def judged() -> tuple[Line, Control]:
             line = _safeguarded(model, rounds.best, cauchy)
             return line, stopping.judged(iterate, model, line)
 
         def solve(gradient: Vector) -> Direction:
-            return faces.solve_on_face(
-                model, rules, rules.movable & ~rounds.held, gradient, rounds.memory
-            )[0]
+            free = rules.movable & ~rounds.held
+            return faces.solve_on_face(model, rules, free, gradient, rounds.memory)[0]
 
-        found = flow.cond(probes, lambda: stopping.escape(iterate, model, rounds.ray), judged)
-        differences = (control.stage == EXAMINING) * iterate.models.gradients_for_differences(
-            iterate.objective
-        )
+        found = flow.cond(probes, lambda: saddles.escape(iterate, model, rounds.ray), judged)
+        differences = (control.stage == EXAMINING) * models.gradients_for_differences(objective)
         counts = tally(rounds.counts, Counts(gradients=differences))
         return control.fit.proposed(iterate, Proposal(*found, rounds.memory, counts), solve)
 
     def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial:
-        line, control, _, _, bend = proposal
-        fit = control.fit
-        probes, norm = iterate.control.stage == PROBING, fit.norm(control.curvatures)
+        (line, control, _, _, bend), probes = proposal, iterate.control.stage == PROBING
+        norm = control.fit.norm(control.curvatures)
         length = units.length(line.step, norm)
         reach = xp.where(probes, xp.inf, control.radius / length)
         if bend is not None:  # The bend is a correction, and must not outgrow the step.
             reach = xp.fmin(reach, length / units.length(bend, norm))
         first = xp.where(control.moves & (line.change() < 0), xp.minimum(1, reach), 0.0)
-        search = line_search.search(
-            iterate, line, bend, first, reach if fit.is_accurate else first + xp.inf
-        )
-        step, ratio = (
-            search.point.x - iterate.point.x,
-            search.best.change / line.change(xp.minimum(search.best.length, 1)),
-        )
-        accepted = flow.update_if(
-            probes & search.found,
-            lambda _: stopping.has_escaped(search, xp.vdot(iterate.point.gradient, step)),
-            search.found,
-        )
+        most = reach if control.fit.is_accurate else first + xp.inf
+        search = line_search.search(iterate, line, bend, first, most)
+
+        step, counts = search.point.x - iterate.point.x, Counts(*[search.evaluations] * 2)
+        ratio = search.best.change / line.change(xp.minimum(search.best.length, 1))
+        accepted = flow.update_if(probes, lambda _: saddles.has_escaped(search), search.found)
         fit = flow.update_if(
-            control.moves & ~probes, lambda f: f.after_search(iterate, proposal, search), fit
+            control.moves & ~probes,
+            lambda f: f.after_search(iterate, proposal, search),
+            control.fit,
         )
-        counts = Counts(evaluations=search.evaluations, gradients=search.evaluations)
-        sizes = abs(iterate.point.x) + abs(iterate.point.x - control.progress.origin.x)
-        moved = (abs(step) > shares(step).rounding * sizes).any()
-        details = search, moved, units.length(step, norm), iterate.hessian.matrices, fit, probes
-        return Trial(accepted, search.point, abs(step).max(), ratio, counts, details)
+        lessons = iterate, search, step, fit
+        return Trial(accepted, search.point, abs(step).max(), ratio, counts, lessons)
 
     def revise(self, iterate: Iterate, trial: Trial) -> Control:
-        search, moved, length, before, fit, has_probed = trial.details
+        (before, search, step, fit), old = trial.details, iterate.control
 
-        def revised(old: Control) -> Control:
+        def revised(_: Control) -> Control:
             diagonal, g = iterate.hessian.diagonal(), iterate.point.gradient
+            length = units.length(step, old.fit.norm(old.curvatures))
             radius = units.next_radius(iterate, diagonal, trial.accepted, length)
             curvatures = units.next_curvatures(old.curvatures, diagonal, g, radius)
-            gain = xp.where(trial.accepted, -search.best.change, 0)
             releasable, stiffness = faces.soft_bounds(iterate, old.releasable)
-            control = old._replace(
+            control = stopping.after_step(before, old, trial.accepted, search)._replace(
                 radius=radius,
                 diagonal=diagonal,
                 curvatures=curvatures,
@@ -203,21 +163,15 @@ class ElementDamping(Strategy):
                 releasable=releasable,
                 stiffness=stiffness,
                 noise=line_search.rounding_errors(iterate),
-                progress=old.progress.after_step(
-                    moved & (gain > shares(g).negligible * old.steepness**2)
-                ),
-                gain=old.gain + gain,
                 exact=None,
             )
-            control = damping.revised(
-                iterate._replace(control=control), before, search, trial.ratio
-            )
+            there = iterate._replace(control=control)
+            control = damping.revised(there, before.hessian.matrices, search, trial.ratio)
             return stopping.at_new_point(iterate._replace(control=control))
 
-        old = iterate.control
-        is_minimum = has_probed & ~trial.accepted
-        old = old._replace(status=xp.where(is_minimum, CONVERGED, old.status))
-        return flow.update_if(old.moves & ~is_minimum, revised, old)
+        is_minimum = (before.control.stage == PROBING) & ~trial.accepted
+        ended = old._replace(status=xp.where(is_minimum, CONVERGED, old.status))
+        return flow.update_if(old.moves & ~is_minimum, revised, ended)
 
     def status(self, iterate: Iterate) -> Int[Array, ""]:
         return iterate.control.status
@@ -229,6 +183,28 @@ class ElementDamping(Strategy):
         blame = [np.asarray([] if sigma is None else sigma) for sigma in control.damping]
         group = int(np.argmax([each.max(initial=0) for each in blame]))
         return (group, int(blame[group].argmax())) if blame[group].any() else None
+
+
+def _convexified(
+    iterate: Iterate, model: Model, rules: faces.RoundRules, first: faces.Rounds
+) -> _Attempt:
+    """Minimize the model over the box, damping more for as long as it proves indefinite."""
+    probes, (small, _, _, rounding) = iterate.control.stage == PROBING, shares(model.gradient)
+
+    def damp_more(last: _Attempt) -> _Attempt:
+        control = damping.more_convex(iterate._replace(control=last.control))
+        matrices = flow.select(control.needs_true_matrices, model.exact, iterate.hessian.matrices)
+        damped = damping.damped_model(iterate._replace(control=control), matrices)
+        return last._replace(model=damped, control=control)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        rounds = faces.minimize_on_box(last.model, rules, last.control.stiffness, last.rounds)
+        is_dominant = last.control.roundings * rounding * small >= 1
+        new = last._replace(again=~rounds.convex & ~probes & ~is_dominant, rounds=rounds)
+        return flow.update_if(new.again, damp_more, new)
+
+    start = _Attempt(flow.TRUE, model, iterate.control, first)
+    return flow.while_loop(lambda last: last.again, attempt, start)
 
 
 def _safeguarded(model: Model, line: Line, cauchy: Line) -> Line:
@@ -246,31 +222,21 @@ def _safeguarded(model: Model, line: Line, cauchy: Line) -> Line:
     return flow.update_if(~is_good(cauchy), better, line)
 
 
-def _round_rules(iterate: Iterate, solver: Solver) -> tuple[faces.RoundRules, Array]:
+def _round_rules(iterate: Iterate, solver: Solver) -> faces.RoundRules:
     """A solve leaves less of its residual as the run converges, but aims no lower than the run.
 
     A small problem is solved in full, since a rough solve can miss a direction of little curvature.
     So can a probe, unless it leaves less than the 1/√n of a random vector that lies along one.
     """
     objective, _, _, control, (gtol, _, unit_free), _, _ = iterate
-    g, unit, probes = (
-        iterate.free_gradient,
-        1 / xp.sqrt(control.curvatures),
-        control.stage == PROBING,
-    )
-    steepness, (small, _, negligible, _) = flow.norm(unit * g), shares(g)
-    steepest = xp.maximum(control.steepest, steepness)
-    enough = (
-        xp.fmin(gtol / flow.norm(g), xp.where(unit_free, small**2 * steepest / steepness, xp.inf))
-        / 4
-    )
-    forcing = xp.fmin(
-        xp.fmax(xp.sqrt(steepness / steepest), enough),
-        negligible if objective.sizes.is_small else control.fit.forcing(g),
-    )
+    unit, probes = 1 / xp.sqrt(control.curvatures), control.stage == PROBING
+    (small, _, negligible, _), fallen = shares(unit), control.steepness / control.steepest
+    enough = xp.fmin(gtol / control.criticality, xp.where(unit_free, small**2 / fallen, xp.inf))
+    most = negligible if objective.sizes.is_small else control.fit.forcing(unit)
+    forcing = xp.fmin(xp.fmax(xp.sqrt(fallen), enough / 4), most)
     if_indefinite = xp.where(probes, IfIndefinite.ALL_DIRECTIONS.value, IfIndefinite.NOTHING.value)
     accurate = control.fit.is_accurate and not objective.sizes.is_small
-    rules = faces.RoundRules(
+    return faces.RoundRules(
         solver=solver,
         context=iterate.context(if_indefinite, accurate),
         movable=objective.movable,
@@ -279,4 +245,3 @@ def _round_rules(iterate: Iterate, solver: Solver) -> tuple[faces.RoundRules, Ar
         units=unit,
         forcing=xp.where(probes, xp.minimum(0.01, 0.3 / objective.sizes.variables**0.5), forcing),
     )
-    return rules, steepness, steepest
