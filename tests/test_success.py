@@ -149,3 +149,13 @@ def test_the_history_and_the_progress_line_show_mu_delta_and_the_phase(capsys):
     assert set(history.phase) == {"optimality", "restoration"} and "restoration" in str(history)
     assert history.mu[-1] < 1e-6 < history.mu[0] and history.delta[-1] == 0 < history.delta.max()
     assert f"μ {history.mu[-1]:.1e}  δ 0.0e+00  optimality" in capsys.readouterr().err
+
+
+def test_a_limit_that_stays_infinite_does_not_spoil_a_derivative(x64):
+    def solution(scale):
+        row = ConstraintGroup(lambda y: y[0] - y[1], BOTH)
+        squares = ElementGroup(lambda y: ((y - 5) ** 2).sum(), BOTH)
+        upper = scale * jnp.array([1, jnp.inf])
+        return psjax.minimize(Problem([squares], 2, upper=upper, constraints=[row]), jnp.zeros(2)).x
+
+    assert_allclose(jax.jvp(solution, (2.0,), (1.0,))[1], 1, rtol=1e-6)

@@ -223,9 +223,9 @@ def rough(side: int = 46, dimensions: int = 3) -> Instance:
     return Problem(groups, nodes.size, floor, fixed=rim), np.zeros(nodes.size)
 
 
-def _power_law(y: Array, area: Array) -> Array:
-    """`y` has the two slopes of u on a triangle, and its mean."""
-    return area * (0.75 * (1e-6 + y[0] ** 2 + y[1] ** 2) ** (2 / 3) - 3 * y[2])
+def _power_law(u: Array, triangle: tuple[Array, Array]) -> Array:
+    slopes, area = triangle[0] @ u, triangle[1]
+    return area * (0.75 * (1e-6 + slopes @ slopes) ** (2 / 3) - u.sum())
 
 
 def p_laplacian(side: int = 200) -> Instance:
@@ -235,10 +235,8 @@ def p_laplacian(side: int = 200) -> Instance:
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, places.shape) * ~rim[:, None]
     triangles = _triangles(side, side)
     corners = np.c_[(places + jitter) / (side - 1), np.ones(side**2)][triangles]
-    transform = np.linalg.inv(corners)
-    transform[:, 2] = 1 / 3
-    areas = abs(np.linalg.det(corners)) / 2
-    group = ElementGroup(_power_law, triangles, params=areas, transform=transform)
+    geometry = np.linalg.inv(corners)[:, :2], abs(np.linalg.det(corners)) / 2
+    group = ElementGroup(_power_law, triangles, params=geometry)
     return Problem([group], side**2, fixed=rim), np.zeros(side**2)
 
 

@@ -73,10 +73,11 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     (x, _, jac, multipliers), n = optimum, len(optimum.x)
     trust = jnp.where(face.success, 1, jnp.nan).astype(x.dtype)
 
-    def follow(box: PyTree, part: slice) -> Vector | None:
-        if box.lower is None and box.upper is None:
+    def follow(box: PyTree, d_box: PyTree, part: slice) -> Vector | None:
+        if d_box.lower is None and d_box.upper is None:
             return None
-        lower, upper = (0 if d is None else d for d in (box.lower, box.upper))
+        pairs = (box.lower, d_box.lower), (box.upper, d_box.upper)
+        lower, upper = (0 if d is None else jnp.where(jnp.isfinite(at), d, 0) for at, d in pairs)
         moved = jnp.where(face.held[part], jnp.where(face.at_lower[part], lower, upper), 0)
         # After a failure, the NaN must also reach the limits that do not hold.
         return (moved + (trust - 1) * (lower + upper)).astype(x.dtype)
@@ -86,7 +87,8 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
         gradient = objective.required_constraints.add_transposed(point.gradient, at, multipliers)
         return point.fun, point.gradient, jnp.concatenate([gradient, at.values])
 
-    moves, d_limits = follow(d_objective, slice(n)), follow(d_objective.constraints, slice(n, None))
+    moves = follow(objective, d_objective, slice(n))
+    d_limits = follow(objective.constraints, d_objective.constraints, slice(n, None))
     values, changes = eqx.filter_jvp(conditions, (objective, x), (d_objective, moves))
     d_fun, d_jac, b = (
         jnp.zeros_like(y) if d is None else d for y, d in zip(values, changes, strict=True)

@@ -15,7 +15,7 @@ from ..._iteration import step as iteration
 from ..._iteration.check import NewtonStep, Origin
 from ..._iteration.duals import Duals, Scales, units_of_variables
 from ..._iteration.progress import Progress
-from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
+from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, STALLED, UNBOUNDED
 from ..._iteration.step import Iteration, Setting, Start, State
 from ..._iteration.strategy import Tolerances
 from ..._kernels import blocks, flow
@@ -118,11 +118,13 @@ class AugmentedLagrangian(Iteration):
         tolerance = 2 * state.latest.projected_gradient * (state.status == CONVERGED)
         state = state._replace(control=state.control._replace(tolerance=tolerance))
 
-        # The inner iteration has the last word, since it may yet find a saddle point.
+        # The inner iteration has the last word, since it has a Newton step and sees saddle points.
         is_optimal = state.status == CONVERGED
         is_lost = (inner.status == UNBOUNDED) | has_left
         is_lost &= (state.status != UNBOUNDED) & (control.rises < _MOST_RISES)
-        status = xp.where(is_lost | (is_optimal & ~is_over), RUNNING, state.status)
+        is_refuted = is_optimal & (inner.status == STALLED) & setting.tolerances.unit_free
+        status = xp.where(is_refuted, STALLED, state.status)
+        status = xp.where(is_lost | (is_optimal & ~is_over), RUNNING, status)
         is_due = (
             (status == RUNNING)
             & ~is_optimal
@@ -211,7 +213,9 @@ def _updated(setting: Setting, state: State, is_lost: Array) -> State:
         for h, is_kept in zip(state.matrices, remember, strict=True)
     ]
     inner = iteration.init(_inner_setting(setting, control), Start(x, kept))
-    inner = inner._replace(counts=tally(inner.counts, state.counts), memory=state.memory)
+    fresh = inner.control._replace(progress=Progress.at(state.progress.origin))
+    counts = tally(inner.counts, state.counts)
+    inner = inner._replace(control=fresh, counts=counts, memory=state.memory)
     status = xp.where(~is_lost & rises & _is_infeasible(setting, state), INFEASIBLE, state.status)
     return _with_inner(state._replace(control=control._replace(inner=inner), status=status))
 
