@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-
 from jaxtyping import Array
 
 from ..._iteration.duals import Duals
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.blocks import Scalar
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
 from ..._structure.constraints import RowVector
@@ -17,13 +15,13 @@ from . import filter as filters
 from . import restoration, schedule
 from .barrier import Primal, Sides, Step, both_ways, change_of_duals, longest_share
 from .control import Interior, primal_of, slope_of_lagrangian, with_control
-from .equations import Affine
+from .equations import FIRST_RISE, FIRST_SHIFT, Affine
 from .filter import FilterSearch, Goal
 from .schedule import BarrierErrors
 
-# A step leaves at least min(this, μ) of each distance to a bound and of each z, and z·gap stays
-# within the factor of μ (Wächter and Biegler, 2006, section 2.2).
-_KEPT, _MOST_SPREAD = 0.01, 1e10
+# A step leaves at least min(this, μ) of each distance to a bound and of each z (Wächter and
+# Biegler, 2006, section 2.2).
+_KEPT = 0.01
 # The iteration has jammed after this many steps in a row that were cut to under the share.
 # Ablation "restoration when jammed".
 _MOST_SHORT_STEPS, _SHORT = 10, 0.01
@@ -31,8 +29,6 @@ _MOST_SHORT_STEPS, _SHORT = 10, 0.01
 _SOARING = 2.0
 # A δ that had to be found is tried again at this share. Ablation "remembered δ".
 _SHIFT_FALL = 0.5
-# After a failed search the next δ is at least the first value, and it rises by the factor.
-_SHIFT_AFTER_FAILURE, _FAILURE_RISE = 1e-4, 100.0
 
 
 def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, FilterSearch]:
@@ -59,9 +55,6 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Fil
     is_tiny = (abs(step.primal) <= shares(unit).rounding * (abs(here.v) + box.units)).all()
     goal = _goal(state, here, step, is_waived=is_tiny)
 
-    def longest(change: Vector) -> Scalar:
-        return longest_share(here.gaps, both_ways(change) * box.has_bound, _kept(state.control))
-
     def without_delta(own: RowVector) -> RowVector:
         """δ resists the step that removes the residuals, and the multipliers grow to overcome it.
         The next matrix then needs a still larger δ. A step that leaves the residuals as they are
@@ -70,14 +63,18 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Fil
         sizes = [abs((state.duals.multipliers + y) * state.duals.scales.rows).max() for y in both]
         return flow.select(sizes[0] > _SOARING * sizes[1], both[1], own)
 
-    moved = functools.partial(here.moved, setting.objective, box)
-    search = filters.search(goal, step, moved, longest, step_for)
-    found, (d, change) = search.found & affine.is_solved, search.step
+    def moved(length: Scalar) -> Primal:
+        return here.moved(setting.objective, box, length * step.primal)
+
+    longest = longest_share(here.gaps, both_ways(step.primal) * box.has_bound, _kept(state.control))
+    search = filters.search(goal, moved, longest)
+    found, is_tiny = search.found & affine.is_solved, is_tiny & affine.is_solved
     is_shifted = found & (control.corrections.shift > 0) & ~restores
-    step = Step(d, flow.update_if(is_shifted, without_delta, change))
-    search = search._replace(found=found, step=step, is_tiny=is_tiny & affine.is_solved)
-    state = flow.update_if(found, lambda s: _moved(setting, s, goal, products, search), state)
-    return state, search
+    taken = Step(step.primal, flow.update_if(is_shifted, without_delta, step.multipliers))
+    search = search._replace(found=found, is_tiny=is_tiny)
+    return flow.update_if(
+        found, lambda s: _moved(setting, s, goal, products, taken, search), state
+    ), search
 
 
 def _goal(state: State, here: Primal, step: Step, is_waived: Array) -> Goal:
@@ -102,13 +99,11 @@ def _kept(control: Interior) -> Scalar:
 
 
 def _moved(
-    setting: Setting, state: State, goal: Goal, products: Sides, search: FilterSearch
+    setting: Setting, state: State, goal: Goal, products: Sides, step: Step, search: FilterSearch
 ) -> State:
-    control, new, (step, length) = state.control, search.primal, search[2:4]
+    control, new, length = state.control, search.primal, search.length
     dz = change_of_duals(control.z, control.gaps, products, step.primal)
     z = control.z + longest_share(control.z, dz, _kept(control)) * dz
-    central = control.box.has_bound * goal.mu / new.gaps
-    z = xp.clip(z, central / _MOST_SPREAD, central * _MOST_SPREAD)
     multipliers = state.duals.multipliers + length * step.multipliers
     multipliers = flow.select(goal.restores, goal.weights * new.residuals, multipliers)
     remembered = flow.update_if(
@@ -154,5 +149,5 @@ def revised(setting: Setting, state: State, search: FilterSearch, before: Scalar
 
 def _next_shift(control: Interior, search: FilterSearch) -> Scalar:
     shift = control.corrections.shift
-    again = _SHIFT_FALL * shift * ((shift > control.least_shift) & (search.halvings == 0))
-    return xp.where(search.found, again, xp.maximum(_FAILURE_RISE * shift, _SHIFT_AFTER_FAILURE))
+    again = _SHIFT_FALL * shift * ((shift > control.least_shift) & (search.evaluations == 1))
+    return xp.where(search.found, again, xp.maximum(FIRST_RISE * shift, FIRST_SHIFT))

@@ -23,7 +23,7 @@ from .control import Corrections, primal_of, slope_of_lagrangian
 
 # δ starts at the first value, or at the second share of the one that last served. It rises by the
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
-_FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
+FIRST_SHIFT, _SHIFT_DECAY, FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _LEAST_SHIFT, _MOST_SHIFT = 1e-20, 1e30
 # The rows always yield by this times μ^¼, which bounds the multipliers where the rows are
 # dependent or leave no interior. Ablation "yielding rows".
@@ -107,9 +107,9 @@ def affine_step(setting: Setting, state: State) -> Affine:
     def again(last: Affine) -> Affine:
         tried = last.equations.corrections
         known = xp.maximum(_SHIFT_DECAY * old.last_shift, _LEAST_SHIFT)
-        higher = tried.shift * xp.where(is_known, _RISE, _FIRST_RISE)
-        shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, _FIRST_SHIFT)))
-        softer = tried._replace(yielding=_FIRST_RISE * tried.yielding)
+        higher = tried.shift * xp.where(is_known, _RISE, FIRST_RISE)
+        shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, FIRST_SHIFT)))
+        softer = tried._replace(yielding=FIRST_RISE * tried.yielding)
         yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding * _YIELD < 1)
         return attempt(flow.select(yields, softer, shifted), last.counts)
 

@@ -2,32 +2,28 @@
 
 A point is accepted if it lowers the infeasibility θ or the barrier function φ, against the present
 point and against each earlier one in the filter. Where the point is nearly feasible and the step
-promises much, φ must fall by Armijo's rule. The constants are those of their sections 2.3 and 2.4.
+promises much, φ must fall by Armijo's rule. The constants are those of their section 2.3.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._kernels import flow
-from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.blocks import Scalar
 from ..._kernels.flow import xp
 from ..._structure.constraints import RowVector
-from .barrier import Primal, Step
+from .barrier import Primal
 
 _MARGIN_THETA, _MARGIN_PHI, _ARMIJO = 1e-5, 1e-8, 1e-8
 _POWER_THETA, _POWER_PHI = 1.1, 2.3
-_SAFETY = 0.05
 # θ may grow to the first multiple of its size at the start, and is small under the second.
 _LARGEST, _SMALL = 1e4, 1e-4
 # A step that takes θ above 1 and above this multiple of itself must lower the Lagrangian too, since
 # f may have no lower bound away from the rows. Ablation "no leaps".
 _LEAP = 10.0
-# Second-order corrections go on while each leaves at most this share of θ.
-_MOST_CORRECTIONS, _CORRECTED = 4, 0.99
-_MOST_TRIALS = 40
+_MOST_TRIALS = 20
 # The filter forgets all but this many points.
 _ENTRIES = 64
 
@@ -104,67 +100,25 @@ class Goal(NamedTuple):
         falls &= ~(leaps & (of_lagrangian > 0))
         return trial.is_finite & ((falls & is_new) | self.is_waived)
 
-    @property
-    def least_length(self) -> Scalar:
-        """No shorter step could meet it, to first order."""
-        theta, descent = self.origin.infeasibility, xp.maximum(-self.slope / self.unit_of_f, 0)
-        by_armijo = theta**_POWER_THETA / descent**_POWER_PHI
-        least = xp.fmin(_MARGIN_THETA, _MARGIN_PHI * theta / descent)
-        least = xp.where(theta <= _SMALL * self.filter.start, xp.fmin(least, by_armijo), least)
-        return xp.where(self.restores, 0, _SAFETY * least)
-
 
 class FilterSearch(NamedTuple):
     found: Bool[Array, ""]
     primal: Primal
-    step: Step
     length: Scalar
     evaluations: Int[Array, ""]
-    halvings: Int[Array, ""]
-    is_tiny: Bool[Array, ""] = flow.FALSE  # whether the whole step was lost in the rounding of v
+    is_tiny: Bool[Array, ""]  # whether the whole step was lost in the rounding of v
 
 
-class _Trials(NamedTuple):
-    latest: FilterSearch
-    residuals: RowVector  # that the latest step was solved for
-    corrects: Bool[Array, ""]
+def search(goal: Goal, moved: Callable[[Scalar], Primal], longest: Scalar) -> FilterSearch:
+    """Halve the step until the goal is met."""
 
+    def halved(last: FilterSearch) -> FilterSearch:
+        trial, now = (
+            moved(last.length / 2),
+            goal._replace(noise=goal.noise * (last.evaluations == 0)),
+        )
+        found = now.is_met(trial, last.length / 2)
+        return FilterSearch(found, trial, last.length / 2, last.evaluations + 1, goal.is_waived)
 
-def search(
-    goal: Goal,
-    step: Step,
-    moved: Callable[[Vector], Primal],
-    longest: Callable[[Vector], Scalar],
-    step_for: Callable[[RowVector], Step],
-) -> FilterSearch:
-    """Halve the step until the goal is met.
-
-    If the first trial is less feasible than the origin, the step is first corrected for the
-    curvature of the rows: `step_for` solves Newton's equations again for other residuals.
-    """
-    origin, first, none = goal.origin, longest(step.primal), xp.int32(0)
-
-    def advance(trials: _Trials) -> _Trials:
-        last, is_first = trials.latest, trials.latest.evaluations == 0
-        residuals = last.length * trials.residuals + last.primal.residuals
-        own = flow.update_if(trials.corrects, lambda _: step_for(residuals), step)
-        halvings = last.halvings + (~trials.corrects & ~is_first)
-        halved = first * xp.exp2(-halvings.astype(first.dtype))
-        length = flow.update_if(trials.corrects, lambda _: longest(own.primal), halved)
-        trial = moved(length * own.primal)
-        theta = trial.infeasibility
-        corrects = trials.corrects & (theta <= _CORRECTED * last.primal.infeasibility)
-        corrects |= is_first & (theta >= origin.infeasibility) & (theta > 0) & ~goal.restores
-        corrects &= trial.is_finite & (last.evaluations < _MOST_CORRECTIONS)
-        is_met = goal._replace(noise=goal.noise * (halvings == 0)).is_met(trial, halved)
-        found = FilterSearch(is_met, trial, own, length, last.evaluations + 1, halvings)
-        return _Trials(found, flow.select(is_first, origin.residuals, residuals), corrects)
-
-    def goes_on(trials: _Trials) -> Array:
-        last = trials.latest
-        is_long = (last.halvings == 0) | (last.length > least)
-        return ~last.found & is_long & (last.evaluations < _MOST_TRIALS)
-
-    least = xp.maximum(goal.least_length, np.finfo(first.dtype).eps)
-    start = FilterSearch(flow.FALSE, origin, step, first, none, none)
-    return flow.while_loop(goes_on, advance, _Trials(start, origin.residuals, flow.FALSE)).latest
+    start = FilterSearch(flow.FALSE, goal.origin, 2 * longest, xp.int32(0), goal.is_waived)
+    return flow.while_loop(lambda s: ~s.found & (s.evaluations < _MOST_TRIALS), halved, start)

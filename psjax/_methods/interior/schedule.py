@@ -24,17 +24,13 @@ _HELD = 0.8
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
 # the power if that is less.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
-# It rises to at most this many times its first value.
-_MOST_RISE = 1e3
-# Multipliers that are larger than this on average make the error a relative one.
-_LARGE_MULTIPLIERS = 100.0
 # A free μ falls faster than a held one only down to this share of the mean error in the other
 # conditions, which a matrix with a far smaller μ could not remove. Ablation "μ follows the error".
 _SHARE_OF_ERROR = 1e-4
 
 
 class BarrierErrors(NamedTuple):
-    """In the barrier problem's conditions, in the units of `scaling`."""
+    """In the barrier problem's conditions, in the units of the run's `Scales`."""
 
     balance: Scalar  # the largest, of stationarity and of feasibility
     least: Scalar  # z·gap
@@ -50,12 +46,9 @@ class BarrierErrors(NamedTuple):
         unit, _, rows = duals.scales
         dual = abs(slope + z[1] - z[0]) * box.movable * box.units / unit
         primal, products = abs(here.residuals / rows) * ~restores, z * here.gaps / unit
-        sizes = abs(duals.multipliers * rows).sum() + (z * box.units).sum()
-        count = (len(rows) + box.has_bound.sum()).astype(unit.dtype)
-        excess = xp.maximum(sizes / (unit * count * _LARGE_MULTIPLIERS), 1)
         squares = xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])
         return BarrierErrors(
-            balance=xp.maximum(dual.max() / excess, primal.max()),
+            balance=xp.maximum(dual.max(), primal.max()),
             least=xp.where(box.has_bound, products, xp.inf).min(),
             most=xp.where(box.has_bound, products, -xp.inf).max(),
             mean=box.mean(products),
@@ -71,20 +64,19 @@ class BarrierParameter(NamedTuple):
     mu: Scalar
     is_free: Bool[Array, ""]
     errors: Float[Array, " remembered"]
-    most: Scalar
+    may_be_free: Bool[Array, ""]  # there are bounds, and it was free at the start
 
     @staticmethod
     def first(mean: Scalar, is_free: Array) -> "BarrierParameter":
         errors = xp.full(_REMEMBERED, xp.inf, mean.dtype)
         mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
-        return BarrierParameter(mu, is_free & (mean > 0), errors, _MOST_RISE * mean * is_free)
+        return BarrierParameter(mu, is_free & (mean > 0), errors, is_free & (mean > 0))
 
     def revised(
         self, errors: BarrierErrors, is_tiny: Array, has_moved: Array
     ) -> "BarrierParameter":
-        is_free = has_moved & (errors.total <= _PROGRESS * self.errors.max())
-        is_free &= self.most > 0  # There are bounds, and it was free at the start.
-        held = xp.clip(_HELD * errors.mean, least_mu(self.mu), xp.maximum(self.most, self.mu))
+        is_free = self.may_be_free & has_moved & (errors.total <= _PROGRESS * self.errors.max())
+        held = xp.maximum(_HELD * errors.mean, least_mu(self.mu))
         mu = xp.where(self.is_free, held, lowered(self.mu, errors, is_tiny))
         remembered = xp.concatenate([errors.total[None], self.errors[:-1]])
         return self._replace(
@@ -126,4 +118,4 @@ def predicted(
     mean, reached = box.mean(now[0] * now[1]), box.mean((now[0] + gaps) * (now[1] + z))
     mu = xp.minimum((reached / mean) ** 3, 100) * mean / unit
     mu = xp.maximum(mu, xp.minimum(_FALL * mean / unit, _SHARE_OF_ERROR * error))
-    return schedule._replace(mu=xp.maximum(xp.minimum(mu, schedule.most), least_mu(mu))), gaps * z
+    return schedule._replace(mu=xp.maximum(mu, least_mu(mu))), gaps * z
