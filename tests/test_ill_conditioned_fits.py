@@ -109,3 +109,11 @@ def test_a_linear_fit_of_any_condition_agrees_with_numpy(seed, digits):
     result = psjax.minimize(psjax.Problem([group], 5), np.zeros(5))
     assert result.success
     assert_allclose(result.fun, least(left, y), rtol=1e-5)
+
+
+def test_a_load_along_a_direction_that_no_residual_sees_is_unbounded():
+    spring = psjax.ResidualGroup(lambda y: jnp.sinh(y[0] - y[1]), [[0, 1]])
+    weight = psjax.ElementGroup(lambda y: y[0], [[0]])
+    result = psjax.minimize(psjax.Problem([spring, weight], 2), [1.0, 0.0])
+    assert not result.success and result.fun < -1e10 and result.nit < 200
+    assert "Jacobian" in result.stats.solver

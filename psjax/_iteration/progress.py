@@ -59,7 +59,7 @@ class Progress(NamedTuple):
         verdict: Verdict,
         shortfall: Scalar,
         fun: Scalar,
-        patience: int,
+        patience: ArrayLike,
         most_idle: ArrayLike,
     ) -> Int[Array, ""]:
         """At a point that falls this far short of all the tolerances."""

@@ -130,6 +130,8 @@ class Auto(Solver):
                 f"for {by_cg}, and the multifrontal factorization for {by_factor}: a factorization "
                 f"is predicted to cost as much as {cost:.0f} CG iterations."
             )
+        if np.isnan(cost) and by_factor:
+            return "Dense algebra on the Jacobian, since the fit has few parameters."
         if np.isnan(cost):
             return "Preconditioned CG, which needed too few iterations for an analysis to pay."
         if np.isinf(cost):

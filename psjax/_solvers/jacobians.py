@@ -87,7 +87,8 @@ class FromJacobians(Solver):
         (own, was_blurred), hessian = memory, subproblem.elements
         assert isinstance(hessian, Linearized)
         if type(self.solver) is Auto and subproblem.context.sizes.is_small:
-            return _dense(subproblem, hessian), memory
+            own = own._replace(by_factor=own.by_factor + 1)
+            return _dense(subproblem, hessian), (own, was_blurred)
         guard = hessian.guard
         guarded = dataclasses.replace(
             subproblem,
@@ -187,9 +188,12 @@ def _spectrum(
 def _dense(subproblem: Subproblem, hessian: Linearized) -> Direction:
     """Newton's step. If that leaves the room, CG finds one that ends at its edge."""
     g, diagonal = subproblem.gradient, subproblem.diagonal + hessian.guard
-    _, _, negligible, rounding = shares(g)
+    small, _, negligible, rounding = shares(g)
     values, basis = _spectrum(hessian, subproblem.shift, diagonal, subproblem.free)
-    step = -xp.where(values > 2 * negligible**2, basis @ g / values, 0) @ basis
+    # A direction that is lost in rounding is left out, unless another group pulls along it.
+    parts, floor = basis @ g, 2 * negligible**2
+    is_kept = (values > floor) | (abs(parts) > small * xp.sqrt(hessian.squares))
+    step = -(is_kept * parts / xp.maximum(values, floor)) @ basis
     is_negative, (lower, upper) = (
         values < -rounding * hessian.is_pure,
         subproblem.room or (step, step),
