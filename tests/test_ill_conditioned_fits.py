@@ -111,7 +111,7 @@ def test_a_linear_fit_of_any_condition_agrees_with_numpy(seed, digits):
     assert_allclose(result.fun, least(left, y), rtol=1e-5)
 
 
-def test_a_load_along_a_direction_that_no_residual_sees_is_unbounded():
+def test_a_load_along_a_direction_that_no_residual_sees_allows_no_success():
     spring = psjax.ResidualGroup(lambda y: jnp.sinh(y[0] - y[1]), [[0, 1]])
     weight = psjax.ElementGroup(lambda y: y[0], [[0]])
     result = psjax.minimize(psjax.Problem([spring, weight], 2), [1.0, 0.0])

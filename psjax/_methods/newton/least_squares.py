@@ -140,12 +140,18 @@ class Fit(Part):
         return self.switched
 
     def hides_rank(self, iterate: Iterate, model: Model, status: Array) -> Bool[Array, ""]:
-        objective, point, hessian = (
+        """Or whether x has drifted so far along a lost direction that its rounding hides all."""
+        objective, point, plain = (
             iterate.objective,
             iterate.point,
             cast(Linearized, model.hessian).plain,
         )
-        return hides_rank(objective, point, hessian) if objective.sizes.is_small else self.blurred
+        x, control = point.x * objective.movable, iterate.control
+        seen = xp.vdot(x, Linearized.of(objective, point, plain, 0 * x, flow.TRUE)[0].times(x))
+        has_drifted = abs(seen) < shares(x).negligible ** 2 * xp.vdot(abs(control.diagonal) * x, x)
+        has_drifted &= (status == CONVERGED) & (control.criticality > iterate.tolerances.gtol)
+        is_small = objective.sizes.is_small
+        return has_drifted | (hides_rank(objective, point, plain) if is_small else self.blurred)
 
     def aim(self, like: Array) -> float:
         """Gauss-Newton steps converge only linearly, and so would end just within the aim."""
