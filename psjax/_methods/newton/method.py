@@ -155,7 +155,7 @@ class ElementDamping(Strategy):
             radius = units.next_radius(iterate, diagonal, trial.accepted, length)
             curvatures = units.next_curvatures(old.curvatures, diagonal, g, radius)
             releasable, stiffness = faces.soft_bounds(iterate, old.releasable)
-            control = stopping.after_step(before, old, trial.accepted, search)._replace(
+            control = stopping.after_step(before, old, trial, search)._replace(
                 radius=radius,
                 diagonal=diagonal,
                 curvatures=curvatures,

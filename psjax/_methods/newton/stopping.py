@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from ..._iteration.check import NewtonStep, verdict
 from ..._iteration.progress import PATIENCE
 from ..._iteration.status import CONVERGED, ROUNDING, RUNNING
-from ..._iteration.strategy import Iterate, Line, Model
+from ..._iteration.strategy import Iterate, Line, Model, Trial
 from ..._kernels import blocks, flow
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
@@ -27,10 +27,13 @@ _PATIENCE_IF_ACCURATE = 2
 _POLISHED = 1e-7
 
 
-def after_step(before: Iterate, control: Control, accepted: Array, search: Search) -> Control:
-    """A step has failed if rounding hides it, or if it gained next to nothing, as along a kink."""
+def after_step(before: Iterate, control: Control, trial: Trial, search: Search) -> Control:
+    """A step has failed if rounding hides it, or if it gained next to nothing, as along a kink.
+
+    A gain counts only as far as the model predicted it, since the rest may be noise in f.
+    """
     x, (_, _, negligible, rounding) = before.point.x, shares(control.gain)
-    gain = xp.where(accepted, -search.best.change, 0)
+    gain = xp.where(trial.accepted, -search.best.change / xp.maximum(trial.ratio, 1), 0)
     is_seen = abs(search.point.x - x) > rounding * (abs(x) + abs(x - control.progress.origin.x))
     has_moved = is_seen.any() & (gain > negligible * control.steepness**2)
     return control._replace(
