@@ -22,15 +22,14 @@ def by_textbook(problem: psjax.Problem, x0: np.ndarray) -> tuple[int, float]:
         f, g = problem.value_and_grad(x.reshape(x0.shape))
         return x, float(f) if np.isfinite(g).all() else np.nan, np.ravel(g)
 
-    (x, f, g), delta, analysis = evaluate(x0.ravel()), 0.0, None
+    (x, f, g), delta = evaluate(x0.ravel()), 0.0
     for nit in range(MOST_ITERATIONS):
         if np.linalg.norm(np.clip(x - g, lower, upper) - x) <= GTOL:
             return nit, f
         free = np.where(g > 0, x > lower, x < upper) & (lower < upper)
         hessian = problem.hessian(x.reshape(x0.shape))
-        analysis = analysis or psjax.ldl_analysis(hessian)
         last, delta = delta, 0.0
-        while any((factor := analysis.factor(hessian, shift=delta, free=free)).inertia[1:]):
+        while any((factor := psjax.ldl(hessian, shift=delta, free=free)).inertia[1:]):
             delta = 10 * delta or last / 3 or 1e-8 * abs(hessian.diagonal()).max() or 1e-8
         step, length = -np.ravel(factor.solve(g * free)), 1.0
         # Near the solution the fall of f is lost in its rounding.
