@@ -45,6 +45,21 @@ def test_a_resumed_run_has_the_same_iterates(tmp_path, method):
     assert [file.name for file in tmp_path.iterdir()] == ["run.npz"]
 
 
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-6}, {"hessian": "exact"}])
+def test_a_run_resumes_from_every_file_that_it_writes(tmp_path, options):
+    path, files = tmp_path / "run.npz", []
+    whole = solve(
+        checkpoint=path,
+        checkpoint_every=0,
+        callback=lambda _: files.append(path.read_bytes()),
+        **options,
+    )
+    assert len(files) == whole.nit
+    for file in files:
+        path.write_bytes(file)
+        assert_same_run(solve(checkpoint=path, **options), whole)
+
+
 def test_a_run_that_reuses_an_old_factor_resumes_with_it(tmp_path, monkeypatch, compiled):
     monkeypatch.setattr(auto, "_LEAST_REUSE", 0.0)
     monkeypatch.setattr(auto, "_REUSE_SHARE", 5.0)
@@ -60,26 +75,15 @@ def test_a_run_that_reuses_an_old_factor_resumes_with_it(tmp_path, monkeypatch, 
 
 def test_a_killed_command_resumes(tmp_path):
     path = tmp_path / "run.npz"
-    command = [
-        sys.executable,
-        "-m",
-        "psjax",
-        "solve",
-        "rosenbrock",
-        "-n",
-        "20",
-        "--hessian",
-        "bfgs",
-        "--gtol",
-        "1e-6",
-    ]
+    command = [sys.executable, "-m", "psjax", "solve", "rosenbrock", "-n", "20"]
+    command += ["--hessian", "bfgs", "--gtol", "1e-6"]
     command += ["--checkpoint", str(path), "--checkpoint-every", "0"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
         while not path.exists() and child.poll() is None:
             time.sleep(0.001)
         child.send_signal(signal.SIGKILL)
     assert path.exists()
-    assert_same_run(solve(checkpoint=path), solve())
+    assert_same_run(solve(checkpoint=path, gtol=1e-6), solve(gtol=1e-6))
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
