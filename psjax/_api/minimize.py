@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._drivers.checkpoint import Checkpoint, Identity
+from .._drivers.diagnosis import operation_to_blame
 from .._drivers.direct_run import DirectRun, Options, Stopwatch
 from .._drivers.progress import progress_line
 from .._drivers.traced_run import solve_in_trace
-from .._iteration.diagnosis import operation_to_blame
 from .._iteration.status import INVALID_START, Status
 from .._iteration.step import Algorithm, Start, State
 from .._iteration.strategy import Tolerances

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._iteration.diagnosis import Fault, diagnose
 from .._iteration.status import RUNNING, Status
 from .._iteration.step import Algorithm, Setting, Start, State, is_at_limit
 from .._iteration.strategy import Tolerances
@@ -25,6 +24,7 @@ from .._solvers.workspace import Workspace
 from .._structure.objective import Objective
 from .._system.memory import keep_freed_memory
 from .checkpoint import Checkpoint
+from .diagnosis import Fault, diagnose
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
