@@ -42,22 +42,23 @@ _NAMES = {
     r"point\.(x|values\.\d+|gradients\.\d+)": r"\1",
     r"matrices\.\d+\.(estimate|base|steps|changes|vectors|signs|inner\.\d+\.matrices)": r"\g<0>",
     r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
-    r"control\.(radius|damping\.\d+|nonconvexity\.\d+)": r"\1",
-    r"control\.(share|roundings|releasable|stiffness|steepest|progress\..*)": r"strategy.\1",
+    r"control\.(radius|damping\.\d+)": r"\1",
+    r"control\.(roundings|releasable|stiffness|steepest|progress\..*)": r"strategy.\1",
     r"control\.(curvatures|metrics\..*|fit\..*|gain|least_error|stage|status)": r"strategy.\1",
     r"memory(.*)": r"solver\1",
     r"duals\.at\.values": "values.constraints",
     r"duals\.(multipliers|gradient|scales\..*)": r"\1",
     r"progress\..*": r"\g<0>",
     r"control\.(estimates|penalties|tolerance|change|rises|anchor|leash)": r"augmented.\1",
-    r"control\.(slacks|gaps|z|least_shift)": r"interior.\1",
-    r"control\.(short_steps|lacks_[a-z]+|is_second_attempt)": r"interior.\1",
-    r"control\.((box|schedule|corrections|filter|restoration)\..*)": r"interior.\1",
+    r"control\.(slacks|gaps|z|least_shift|most_theta)": r"interior.\1",
+    r"control\.(lacks_[a-z]+|is_second_attempt)": r"interior.\1",
+    r"control\.(mu|is_free|errors)": r"interior.schedule.\1",
+    r"control\.((box|corrections|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(
-    r".*\b(?:values|gradients|matrices|damping|nonconvexity|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
+    r".*\b(?:values|gradients|matrices|damping|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
 )
-_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.origin\..*|fit\.scale)")
+_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.origin\..*)")
 # The same elements give the same values at the saved point, up to another compiler's rounding.
 _SAME_VALUES = 1e-9
 

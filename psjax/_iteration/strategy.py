@@ -31,6 +31,10 @@ class Model(NamedTuple):
         """A stand-in for the diagonal that is safe to divide by."""
         return xp.maximum(abs(self.diagonal), self.shift)
 
+    @property
+    def unshifted(self) -> Vector:
+        return self.diagonal - self.shift
+
     def project(self, step: Vector) -> Vector:
         return xp.clip(step, self.lower, self.upper)
 
@@ -64,9 +68,6 @@ class Line(NamedTuple):
 
     def change(self, length: Scalar | float = 1.0) -> Scalar:
         return length * (self.slope + length * self.curvature / 2)
-
-    def nowhere(self) -> "Line":
-        return Line(*map(xp.zeros_like, self))
 
 
 class Tolerances(NamedTuple):
@@ -132,8 +133,9 @@ class Strategy(Choice):
     @abc.abstractmethod
     def model(self, iterate: Iterate) -> Model: ...
 
-    @abc.abstractmethod
-    def cauchy_point(self, model: Model) -> Line: ...
+    def cauchy_point(self, model: Model) -> Line:
+        """The step from which the subproblem starts. It is zero unless a strategy needs one."""
+        return Line(xp.zeros_like(model.gradient), *[xp.zeros_like(model.gradient[0])] * 2)
 
     @abc.abstractmethod
     def subproblem(

@@ -55,9 +55,8 @@ class Box(NamedTuple):
         has_bound = xp.isfinite(xp.stack([lower, upper])) & movable
         units = xp.concatenate(scales[1:])
         damping = _DAMPING / units * (has_bound & ~has_bound[::-1])
-        return Box(
-            lower, upper, units, movable, is_limited, has_bound, damping, *[0 * scales.rows] * 2
-        )
+        zero = 0 * scales.rows
+        return Box(lower, upper, units, movable, is_limited, has_bound, damping, zero, zero)
 
     def with_noise(self, objective: Objective, x: Vector, at: Linearization) -> "Box":
         terms = objective.required_constraints.norms(at, abs(x)) + self.units[len(x) :]
@@ -105,11 +104,9 @@ class Primal(NamedTuple):
     @staticmethod
     def of(box: Box, point: Point, at: Linearization, slacks: RowVector, gaps: Sides) -> "Primal":
         residuals = xp.where(box.is_limited, at.values - slacks - box.offsets, 0)
-        infeasibility = (
-            xp.maximum(abs(residuals) - box.noise, 0) / box.units[len(point.x) :]
-        ).sum()
+        theta = (xp.maximum(abs(residuals) - box.noise, 0) / box.units[len(point.x) :]).sum()
         barrier = xp.vdot(box.damping, gaps) - xp.log(gaps).sum()
-        return Primal(point, at, slacks, gaps, residuals, infeasibility, barrier)
+        return Primal(point, at, slacks, gaps, residuals, theta, barrier)
 
     @property
     def v(self) -> Vector:
@@ -123,15 +120,7 @@ class Primal(NamedTuple):
         n, v = len(self.point.x), xp.clip(self.v + step, box.lower, box.upper)
         at = objective.required_constraints.evaluate(v[:n], objective.movable)
         gaps = box.gaps(v, self.gaps + both_ways(step))
-        v, gaps = _with_slacks_reset(box, v, gaps, xp.append(v[:n], at.values - box.offsets))
         return Primal.of(box, objective.evaluate(v[:n]), at, v[n:], gaps)
-
-
-def _with_slacks_reset(box: Box, v: Vector, gaps: Sides, met: Vector) -> tuple[Vector, Sides]:
-    """A slack takes the value of its row if that lowers the barrier too. Ablation "slack reset"."""
-    other = xp.where(box.has_bound, xp.stack([met - box.lower, box.upper - met]), 1)
-    is_better = (other.min(axis=0) > 0) & (other.prod(axis=0) > gaps.prod(axis=0))
-    return xp.where(is_better, met, v), xp.where(is_better, other, gaps)
 
 
 def change_of_duals(z: Sides, gaps: Sides, products: Sides | float, step: Vector) -> Sides:

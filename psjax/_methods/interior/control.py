@@ -1,11 +1,9 @@
 """What the interior-point method keeps from one iteration to the next, and how that starts."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._iteration.duals import Duals, Scales, units_of_variables
 from ..._iteration.step import Start, State
@@ -15,12 +13,12 @@ from ..._kernels.flow import xp
 from ..._structure.constraints import RowVector
 from ..._structure.objective import Objective, Point
 from .barrier import Box, Primal, Sides, both_ways, pushed_inside
-from .filter import Filter
-from .schedule import BarrierParameter
 
-# The start is moved this share of a unit inside its bounds (Wächter and Biegler, 2006, section
-# 3.6), or the second share if it has multipliers.
+# The start is moved this share of a unit inside its bounds, or the second share if it has
+# multipliers. That, the first μ, and how many times its first value θ may become are Wächter and
+# Biegler's (2006). The errors of this many steps decide whether μ stays free; see `schedule`.
 PUSH, _WARM_PUSH = 1e-2, 1e-5
+_FIRST_MU, _LARGEST_THETA, _REMEMBERED = 0.1, 1e4, 4
 
 
 class Corrections(NamedTuple):
@@ -35,7 +33,7 @@ class Corrections(NamedTuple):
 class Restoration(NamedTuple):
     is_on: Bool[Array, ""]
     weights: RowVector  # the multipliers are these times the residuals
-    mu: Scalar
+    level: Scalar  # the μ to go on with afterwards
     target: Scalar  # the θ at which it may end
 
 
@@ -46,23 +44,20 @@ class Interior(NamedTuple):
     slacks: RowVector
     gaps: Sides
     z: Sides
-    schedule: BarrierParameter
+    mu: Scalar
+    is_free: Bool[Array, ""]  # whether the next step chooses μ
+    errors: Float[Array, " remembered"]  # or −∞ if μ is never to be free
     corrections: Corrections
     least_shift: Scalar  # the δ to try first
-    filter: Filter
+    most_theta: Scalar
     restoration: Restoration
-    short_steps: Int[Array, ""]  # in a row
     lacks_multipliers: Bool[Array, ""]
     lacks_matrices: Bool[Array, ""]  # whether the updates are to start again
     is_second_attempt: Bool[Array, ""]
 
-    @property
-    def mu(self) -> Scalar:
-        return xp.where(self.restoration.is_on, self.restoration.mu, self.schedule.mu)
-
 
 def first_point(
-    objective: Objective, start: Start, is_free: Bool[Array, ""]
+    objective: Objective, start: Start, is_free: Array
 ) -> tuple[Point, Duals, Interior]:
     """`is_free` tells whether μ may be chosen anew in each step."""
     x, push = objective.project(start.x), PUSH if start.multipliers is None else _WARM_PUSH
@@ -70,7 +65,7 @@ def first_point(
     inside = pushed_inside(x, objective.lower, objective.upper, units, push)
     x = flow.select(start.is_resumed, x, inside)
     point, at = objective.evaluate(x), objective.required_constraints.evaluate(x, objective.movable)
-    scales, zero, none = Scales.of(objective, point, at, units), 0 * point.fun, xp.int32(0)
+    scales, zero = Scales.of(objective, point, at, units), 0 * point.fun
     box = Box.of(objective, scales)
     slacks = pushed_inside(at.values, box.lower[n:], box.upper[n:], scales.rows, push)
     gaps = box.gaps(xp.append(x, slacks), xp.stack([np.finfo(x.dtype).eps * box.units] * 2))
@@ -80,17 +75,20 @@ def first_point(
     z = scales.f / xp.maximum(box.units, PUSH * gaps)
     if start.multipliers is not None:
         z = xp.maximum(both_ways(duals.slope), push * scales.f / xp.maximum(gaps, box.units))
+    mean = box.mean(box.has_bound * z * gaps) / scales.f
+    is_free, theta = is_free & (mean > 0), Primal.of(box, point, at, slacks, gaps).infeasibility
     control = Interior(
         box=box,
         slacks=slacks,
         gaps=gaps,
         z=box.has_bound * z,
-        schedule=BarrierParameter.first(box.mean(box.has_bound * z * gaps) / scales.f, is_free),
-        corrections=Corrections(zero, zero, zero + 1, none),
+        mu=xp.where(mean > 0, xp.minimum(mean, _FIRST_MU), _FIRST_MU + zero),
+        is_free=is_free,
+        errors=xp.full(_REMEMBERED, xp.where(is_free, xp.inf, -xp.inf), x.dtype),
+        corrections=Corrections(zero, zero, zero + 1, xp.int32(0)),
         least_shift=zero,
-        filter=Filter.empty(Primal.of(box, point, at, slacks, gaps).infeasibility),
+        most_theta=_LARGEST_THETA * xp.maximum(theta, 1),
         restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),
-        short_steps=none,
         lacks_multipliers=flow.TRUE if start.multipliers is None else flow.FALSE,
         lacks_matrices=flow.FALSE,
         is_second_attempt=flow.FALSE,

@@ -30,8 +30,6 @@ _LEAST_SHIFT, _MOST_SHIFT = 1e-20, 1e30
 _YIELD = 1e-10
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
-# In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
-_PROXIMITY = 0.03
 
 
 class Equations(NamedTuple):
@@ -100,9 +98,8 @@ def affine_step(setting: Setting, state: State) -> Affine:
         cases = [verdict == each for each in (kkt.SOLVED, kkt.NONCONVEX, kkt.DEPENDENT)]
         last = xp.where(cases[0] & (tried.shift > 0), tried.shift, old.last_shift)
         equations = equations._replace(corrections=tried._replace(last_shift=last, care=care))
-        return Affine(
-            equations, gradient, residuals, step, verdict, tally(counts, Counts(0, 0, 0, 1, *cases))
-        )
+        counts = tally(counts, Counts(0, 0, 0, 1, *cases))
+        return Affine(equations, gradient, residuals, step, verdict, counts)
 
     def again(last: Affine) -> Affine:
         tried = last.equations.corrections
@@ -113,11 +110,10 @@ def affine_step(setting: Setting, state: State) -> Affine:
         yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding * _YIELD < 1)
         return attempt(flow.select(yields, softer, shifted), last.counts)
 
-    first = xp.maximum(control.least_shift, restores * _PROXIMITY * xp.sqrt(control.mu))
+    yielding = xp.maximum(_SHIFT_DECAY * old.yielding, 1)
+    first = attempt(old._replace(shift=control.least_shift, yielding=yielding), tally())
     return flow.while_loop(
         lambda last: ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT),
         again,
-        attempt(
-            old._replace(shift=first, yielding=xp.maximum(_SHIFT_DECAY * old.yielding, 1)), tally()
-        ),
+        first,
     )

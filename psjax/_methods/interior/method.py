@@ -21,14 +21,16 @@ from ..._solvers.direct import Multifrontal
 from ..._solvers.interface import Counts, Solver, tally
 from ..._solvers.workspace import Pattern
 from ..._structure.objective import Objective
-from . import advance, matrices, restoration
+from . import advance, matrices, restoration, schedule
 from .barrier import both_ways
 from .control import PUSH, Interior, first_point, primal_of, with_control
-from .equations import LARGE_SHIFT, Affine, Equations, affine_step
+from .equations import FIRST_RISE, FIRST_SHIFT, LARGE_SHIFT, Affine, Equations, affine_step
 
 # The first attempt is given up after this many iterations without progress, and the second after
 # the second number. Ablation "second attempt".
 _MOST_IDLE, _MOST_IDLE_AT_LAST = 100, 1000
+# A δ that had to be found is tried again at this share. Ablation "remembered δ".
+_SHIFT_FALL = 0.5
 
 
 class InteriorPoint(Iteration):
@@ -127,12 +129,22 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
 
 
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:
+    """With the point that a search finds, and the δ, the μ and the phase that follow."""
     state, search = advance.advanced(setting, old, affine)
-    length = abs(search.primal.point.x - old.point.x).max()
-    row = _row(old.latest.nit + 1, length, search.found, state.control)
-    state = matrices.updated(
-        setting, advance.revised(setting, state, search, primal_of(old).infeasibility), old
-    )
+    control, here, shift = state.control, primal_of(old), state.control.corrections.shift
+    change = abs(search.primal.v - here.v)
+    row = _row(old.latest.nit + 1, change[: len(old.point.x)].max(), search.found, control)
+    is_seen = change > shares(shift).rounding * (abs(here.v) + control.box.units)
+    has_moved = search.found & is_seen.any()
+
+    again = _SHIFT_FALL * shift * ((shift > control.least_shift) & (search.evaluations == 1))
+    least_shift = xp.where(search.found, again, xp.maximum(FIRST_RISE * shift, FIRST_SHIFT))
+    state = schedule.revised(with_control(state, least_shift=least_shift), has_moved)
+    state = state._replace(progress=state.progress.after_step(has_moved))
+    ends = restoration.is_over(setting, state, has_moved)
+    state = flow.update_if(ends, lambda s: restoration.in_other_phase(setting, s), state)
+
+    state = matrices.updated(setting, state, old)
     updating = search.found * setting.algorithm.models.extra_gradients
     work = Counts(evaluations=search.evaluations, gradients=search.evaluations + updating)
     return with_row(setting, state._replace(counts=tally(state.counts, work)), row)

@@ -2,25 +2,22 @@
 
 While the run makes progress, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise
 it is held until its barrier problem is roughly solved, as Fiacco and McCormick do. The
-switch between the two is that of Nocedal, Wächter and Waltz (2009).
+switch between the two, and its constants, are those of Nocedal, Wächter and Waltz (2009).
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from ..._iteration.duals import Duals
+from ..._iteration.step import State
 from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
-from .barrier import Box, Primal, Sides, longest_share
+from .barrier import Sides, both_ways, change_of_duals, longest_share
+from .control import primal_of, slope_of_lagrangian, with_control
 
-_FIRST = 0.1
-# μ stays free while the error is under this share of the largest of the last few.
-_PROGRESS, _REMEMBERED = 0.9999, 4
-# It is then held at this share of the mean z·gap.
-_HELD = 0.8
+# μ stays free while the error is under the first share of the largest of the last few. It is then
+# held at the second share of the mean z·gap.
+_PROGRESS, _HELD = 0.9999, 0.8
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
 # the power if that is less.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
@@ -29,93 +26,42 @@ _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
 _SHARE_OF_ERROR = 1e-4
 
 
-class BarrierErrors(NamedTuple):
-    """In the barrier problem's conditions, in the units of the run's `Scales`."""
-
-    balance: Scalar  # the largest, of stationarity and of feasibility
-    least: Scalar  # z·gap
-    most: Scalar
-    mean: Scalar
-    total: Scalar  # the sum of the three root mean squares
-    typical: Scalar  # the sum of the means for stationarity and feasibility
-
-    @staticmethod
-    def of(
-        box: Box, z: Sides, here: Primal, slope: Vector, duals: Duals, restores: Array
-    ) -> "BarrierErrors":
-        unit, _, rows = duals.scales
-        dual = abs(slope + z[1] - z[0]) * box.movable * box.units / unit
-        primal, products = abs(here.residuals / rows) * ~restores, z * here.gaps / unit
-        squares = xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])
-        return BarrierErrors(
-            balance=xp.maximum(dual.max(), primal.max()),
-            least=xp.where(box.has_bound, products, xp.inf).min(),
-            most=xp.where(box.has_bound, products, -xp.inf).max(),
-            mean=box.mean(products),
-            total=xp.sqrt(squares).sum(),
-            typical=dual.mean() + primal.mean(),
-        )
-
-    def at(self, mu: Scalar | float) -> Scalar:
-        return xp.maximum(self.balance, xp.maximum(self.most - mu, mu - self.least))
+def predicted(state: State, affine: Vector) -> tuple[Scalar, Sides]:
+    """From the step for μ = 0: μ, and what that step adds to each z·gap beyond its linear part."""
+    box, gaps, z, unit = (
+        state.control.box,
+        state.control.gaps,
+        state.control.z,
+        state.duals.scales.f,
+    )
+    changes = both_ways(affine) * box.has_bound, change_of_duals(z, gaps, 0.0, affine)
+    dgaps, dz = (longest_share(a, da, 0.0) * da for a, da in zip((gaps, z), changes, strict=True))
+    mean, reached = box.mean(gaps * z) / unit, box.mean((gaps + dgaps) * (z + dz)) / unit
+    least = xp.minimum(_FALL * mean, _SHARE_OF_ERROR * sum(e.mean() for e in _errors(state)))
+    return _floored(xp.maximum(xp.minimum((reached / mean) ** 3, 100) * mean, least)), dgaps * dz
 
 
-class BarrierParameter(NamedTuple):
-    mu: Scalar
-    is_free: Bool[Array, ""]
-    errors: Float[Array, " remembered"]
-    may_be_free: Bool[Array, ""]  # there are bounds, and it was free at the start
+def revised(state: State, has_moved: Array) -> State:
+    """After a search."""
+    control, (dual, primal) = state.control, _errors(state)
+    box, mu, products = control.box, control.mu, control.z * control.gaps / state.duals.scales.f
+    total = xp.sqrt(xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])).sum()
+    is_free = has_moved & ~control.restoration.is_on & (total <= _PROGRESS * control.errors.max())
+    errors = flow.select(is_free, xp.append(total, control.errors[:-1]), control.errors)
 
-    @staticmethod
-    def first(mean: Scalar, is_free: Array) -> "BarrierParameter":
-        errors = xp.full(_REMEMBERED, xp.inf, mean.dtype)
-        mu = xp.where(mean > 0, xp.minimum(mean, _FIRST), _FIRST + mean)
-        return BarrierParameter(mu, is_free & (mean > 0), errors, is_free & (mean > 0))
-
-    def revised(
-        self, errors: BarrierErrors, is_tiny: Array, has_moved: Array
-    ) -> "BarrierParameter":
-        is_free = self.may_be_free & has_moved & (errors.total <= _PROGRESS * self.errors.max())
-        held = xp.maximum(_HELD * errors.mean, least_mu(self.mu))
-        mu = xp.where(self.is_free, held, lowered(self.mu, errors, is_tiny))
-        remembered = xp.concatenate([errors.total[None], self.errors[:-1]])
-        return self._replace(
-            mu=xp.where(is_free, self.mu, mu),
-            is_free=is_free,
-            errors=flow.select(is_free, remembered, self.errors),
-        )
+    error = xp.stack([dual.max(), primal.max(), abs(products - mu * box.has_bound).max()]).max()
+    held = xp.where((error <= _SOLVED * mu) | ~has_moved, xp.minimum(_FALL * mu, mu**_POWER), mu)
+    held = _floored(xp.where(control.is_free, _HELD * box.mean(products), held))
+    return with_control(state, mu=xp.where(is_free, mu, held), is_free=is_free, errors=errors)
 
 
-def least_mu(like: Scalar) -> float:
-    return float(np.finfo(like.dtype).eps) ** 1.5
+def _errors(state: State) -> tuple[Vector, Vector]:
+    """In stationarity and in feasibility, in the run's units."""
+    control, (unit, _, rows) = state.control, state.duals.scales
+    dual = abs(slope_of_lagrangian(state) + control.z[1] - control.z[0]) * control.box.movable
+    primal = abs(primal_of(state).residuals) * ~control.restoration.is_on
+    return dual * control.box.units / unit, primal / rows
 
 
-def lowered(mu: Scalar, errors: BarrierErrors, is_spent: Array) -> Scalar:
-    """μ after an iteration in which it was held. That `is_spent` if it could not move."""
-
-    def lower(mu: Scalar) -> Scalar:
-        return xp.maximum(xp.minimum(_FALL * mu, mu**_POWER), least_mu(mu))
-
-    def is_solved(mu: Scalar) -> Array:
-        return (errors.at(mu) <= _SOLVED * mu) & (mu > least_mu(mu))
-
-    return flow.while_loop(is_solved, lower, xp.where(is_spent, lower(mu), mu))
-
-
-def predicted(
-    schedule: BarrierParameter,
-    box: Box,
-    now: tuple[Sides, Sides],
-    changes: tuple[Sides, Sides],
-    unit: Scalar,
-    error: Scalar,
-) -> tuple[BarrierParameter, Sides]:
-    """μ for the next step, from the gaps and z and their changes in the step for μ = 0.
-
-    The second result is what that step would add to each z·gap beyond its linear prediction.
-    """
-    gaps, z = (longest_share(a, da, 0.0) * da for a, da in zip(now, changes, strict=True))
-    mean, reached = box.mean(now[0] * now[1]), box.mean((now[0] + gaps) * (now[1] + z))
-    mu = xp.minimum((reached / mean) ** 3, 100) * mean / unit
-    mu = xp.maximum(mu, xp.minimum(_FALL * mean / unit, _SHARE_OF_ERROR * error))
-    return schedule._replace(mu=xp.maximum(mu, least_mu(mu))), gaps * z
+def _floored(mu: Scalar) -> Scalar:
+    return xp.maximum(mu, float(np.finfo(mu.dtype).eps) ** _POWER)

@@ -1,7 +1,5 @@
 """What the default method adapts from one iteration to the next."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +24,6 @@ class Control(NamedTuple):
     noise: tuple[Scalars, ...]  # the rounding errors of the elements' values
     metrics: tuple[Metric | None, ...]  # up to date only if there is any damping
     damping: tuple[Scalars | None, ...]  # σᵢ
-    nonconvexity: tuple[Scalars | None, ...]  # δᵢ, or zero where it is not needed
-    share: Scalar  # τ
     roundings: Scalar  # by how many the diagonal is raised
     fit: Part
     releasable: Int[Array, ""]  # variables on a bound whose multiplier has the wrong sign
@@ -44,9 +40,9 @@ class Control(NamedTuple):
     exact: tuple[Matrices, ...] | None = None  # a direct run keeps those that it has computed here
 
     @property
-    def takes_step(self) -> Bool[Array, ""]:
-        return self.moves & (self.stage == STEPPING)
+    def is_stepping(self) -> Bool[Array, ""]:
+        return self.stage == STEPPING
 
     @property
     def needs_true_matrices(self) -> Bool[Array, ""]:
-        return (self.stage != STEPPING) | self.fit.is_switched
+        return ~self.is_stepping | self.fit.switched

@@ -51,27 +51,11 @@ class Rounds(NamedTuple):
     best: Line
     ray: Vector
     stiffness: Scalar
-    hard_rounds: Int[Array, ""]
-    convex: Bool[Array, ""]
-    done: Bool[Array, ""]
     memory: PyTree
     counts: Counts
-
-
-def no_rounds(like: Line, memory: PyTree) -> Rounds:
-    origin, zero, _ = nothing = like.nowhere()
-    return Rounds(
-        origin,
-        origin != 0,
-        nothing,
-        origin,
-        zero,
-        xp.int32(0),
-        flow.TRUE,
-        flow.FALSE,
-        memory,
-        tally(),
-    )
+    hard_rounds: Int[ArrayLike, ""] = np.int32(0)
+    convex: Bool[Array, ""] = flow.TRUE
+    done: Bool[Array, ""] = flow.FALSE
 
 
 def solve_on_face(
@@ -85,14 +69,9 @@ def solve_on_face(
     return direction._replace(step=xp.where(free, direction.step, 0)), memory
 
 
-def minimize_on_box(
-    model: Model, rules: RoundRules, first_stiffness: Scalar, before: Rounds
-) -> Rounds:
+def minimize_on_box(model: Model, rules: RoundRules, first: Rounds) -> Rounds:
     """The best feasible step of a few rounds, unless a solve finds the model not convex."""
     movable, scale = rules.movable, model.positive_scale
-    first = no_rounds(before.best, before.memory)._replace(
-        stiffness=first_stiffness, counts=before.counts
-    )
 
     def solve(model: Model, free: Bool[Array, " n"], slope: Vector, r: Rounds) -> Rounds:
         """Go on from the round's step, where the model has this slope, in the free variables."""
@@ -107,9 +86,6 @@ def minimize_on_box(
         r = solve(model, movable, model.gradient, first)
         return r._replace(best=model.along(r.step))
 
-    # After a collision a rough active set will do, since the model is about to change.
-    stiffening = xp.where(first_stiffness < HARD, _STIFFENING, _STIFFENING**2)
-
     def solve_round(r: Rounds) -> Rounds:
         slope = flow.cond(r.step.any(), lambda: model.slope_at(r.step), lambda: model.gradient)
         aim = r.step - slope / scale
@@ -117,28 +93,25 @@ def minimize_on_box(
         held = (aim != bound) & movable
         hard = (r.stiffness >= HARD) | (held == r.held).all()
 
-        def on_hard_bounds() -> tuple[Vector, Vector, Bool[Array, " n"], Vector, Vector]:
-            start = xp.where(held, bound, r.step)
-            there = flow.cond((start != r.step).any(), lambda: model.slope_at(start), lambda: slope)
-            return start, there, movable & ~held, model.shift, model.diagonal
+        start = flow.cond(hard, lambda: xp.where(held, bound, r.step), lambda: r.step)
+        slope = flow.update_if((start != r.step).any(), lambda _: model.slope_at(start), slope)
 
-        def on_springs() -> tuple[Vector, Vector, Bool[Array, " n"], Vector, Vector]:
+        def on_springs(_: tuple) -> tuple[Vector, Vector, Bool[Array, " n"], Vector]:
             springs = xp.where(held, r.stiffness * scale, 0)
             stretched = slope + springs * (r.step - bound)
-            return r.step, stretched, movable, model.shift + springs, model.diagonal + springs
+            return model.shift + springs, model.diagonal + springs, movable, stretched
 
-        start, there, free, shift, diagonal = flow.cond(hard, on_hard_bounds, on_springs)
+        plain = model.shift, model.diagonal, movable & ~held, slope
+        shift, diagonal, free, there = flow.update_if(~hard, on_springs, plain)
         face = model._replace(shift=shift, diagonal=diagonal)
         new = solve(face, free, there, r._replace(step=start, held=held))
-        unjudged = r.best, flow.FALSE, r.stiffness
-        line, good, soft = flow.cond(
-            hard & new.convex, lambda: _project(model, new.step), lambda: unjudged
+        unjudged = r.best, flow.FALSE
+        line, good = flow.update_if(
+            hard & new.convex, lambda _: _project(model, new.step), unjudged
         )
-        # The first collision with the bounds starts soft springs, unless they have had their turn.
-        collided = (r.hard_rounds == 0) & (first_stiffness >= HARD)
         return new._replace(
             best=flow.select(line.change() < r.best.change(), line, r.best),
-            stiffness=xp.where(hard, xp.where(collided, soft, HARD), stiffening * r.stiffness),
+            stiffness=xp.where(hard, HARD, _STIFFENING * r.stiffness),
             hard_rounds=r.hard_rounds + hard,
             done=good | ~new.convex | (r.hard_rounds + 1 >= _MOST_HARD_ROUNDS),
         )
@@ -146,11 +119,9 @@ def minimize_on_box(
     return flow.while_loop(lambda r: ~r.done, solve_round, first)
 
 
-def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""], Scalar]:
-    """A feasible step along the projected path, whether it is good enough, and the stiffness of
-    springs that would store as much energy as the step does."""
-    whole, outside = model.along(step), step - model.project(step)
-    clipped, stored = outside.any(), xp.vdot(model.positive_scale * outside, outside)
+def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""]]:
+    """A feasible step along the projected path, and whether it is good enough."""
+    whole, clipped = model.along(step), (step != model.project(step)).any()
 
     def halve(carry: tuple[Scalar, Line, Array]) -> tuple[Scalar, Line, Array]:
         """It ends once projecting does no harm, which a shorter step cannot improve on."""
@@ -159,14 +130,9 @@ def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""], Scalar]
         goes_on = (line.change() > _KEPT * whole.change(length)) & (length > shares(step).small)
         return length / 2, flow.select(line.change() < best.change(), line, best), goes_on
 
-    first = xp.ones_like(whole.slope), flow.select(clipped, whole.nowhere(), whole), clipped
+    first = xp.ones_like(whole.slope), Line(*(~clipped * each for each in whole)), clipped
     line = flow.while_loop(lambda carry: carry[2], halve, first)[1]
-    good = (whole.change() < 0) & (line.change() <= _KEPT * whole.change())
-    return (
-        line,
-        good,
-        xp.fmin(xp.maximum(abs(whole.curvature) / stored, shares(step).rounding), HARD),
-    )
+    return line, (whole.change() < 0) & (line.change() <= _KEPT * whole.change())
 
 
 def soft_bounds(iterate: Iterate, before: ArrayLike) -> tuple[Int[Array, ""], Scalar]:

@@ -34,16 +34,13 @@ class Changes(NamedTuple):
     cubic: Scalars
 
 
-class Sample(NamedTuple):
+class Search(NamedTuple):
+    """The first four members are of the lowest acceptable sample if `found`, or of the latest."""
+
+    point: Point
     length: Scalar
     change: Scalar
     elements: tuple[Changes, ...]
-
-
-class Search(NamedTuple):
-    point: Point
-    best: Sample  # at `point`: the lowest acceptable sample, if `found`; otherwise the latest
-    first: Sample
     found: Bool[Array, ""]
     backtracked: Bool[Array, ""]
     evaluations: Int[Array, ""]
@@ -64,20 +61,19 @@ def search(
         point = objective.evaluate(objective.move(old.x, length * direction))
         step = point.x - old.x
         elements = _changes(iterate, objective.restrict(step), point)
-        new = Sample(length, sum_elements(each.value for each in elements), elements)
+        change = sum_elements(each.value for each in elements)
 
-        bar = xp.where(s.found, s.best.change, _SUFFICIENT * line.change(length))
-        good = point.is_finite & (new.change < bar)
+        bar = xp.where(s.found, s.change, _SUFFICIENT * line.change(length))
+        good = point.is_finite & (change < bar)
         tangent = step if bend is None else step + length**2 * bend
         rate = xp.vdot(point.gradient, tangent) / slope
         further = xp.where(rate > _STRAIGHT, 4.0, 2.0 * ((rate > _STILL_FALLING) & ~s.backtracked))
         further *= further * length <= s.longest
-        nearer = xp.fmin(xp.maximum(-slope / (2 * (new.change - slope)), _MOST_SHRINK), 0.5)
+        nearer = xp.fmin(xp.maximum(-slope / (2 * (change - slope)), _MOST_SHRINK), 0.5)
         factor = xp.where(good, further, nearer * (~s.found & step.any()))
 
         return Search(
-            *flow.select(good | ~s.found, (point, new), (s.point, s.best)),
-            first=flow.select(s.evaluations == 0, new, s.first),
+            *flow.select(good | ~s.found, (point, length, change, elements), s[:4]),
             found=s.found | good,
             backtracked=s.backtracked | (~good & ~s.found),
             evaluations=s.evaluations + 1,
@@ -86,11 +82,10 @@ def search(
         )
 
     zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
-    here = Sample(zero, zero, tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3)))
+    nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
+    start = Search(old, zero, zero, nothing, flow.FALSE, flow.FALSE, xp.int32(0), first, most)
     return flow.while_loop(
-        lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS),
-        advance,
-        Search(old, here, here, flow.FALSE, flow.FALSE, xp.int32(0), first, most),
+        lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS), advance, start
     )
 
 

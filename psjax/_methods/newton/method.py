@@ -25,8 +25,8 @@ from . import damping, faces, line_search, saddles, stopping, units
 from .control import EXAMINING, PROBING, STEPPING, Control
 from .least_squares import Fit, Part
 
-# The Newton-like step is kept if it has this share of the Cauchy step's model decrease.
-_CAUCHY_SHARE = 0.1
+# The share of its residual that a solve may leave, unless it is to be accurate.
+_FORCING = 0.03
 
 
 class _Attempt(NamedTuple):
@@ -47,13 +47,16 @@ class ElementDamping(Strategy):
 
     def init(self, iterate: Iterate) -> Control:
         objective, point, hessian, _, _, models, _ = iterate
-        zero, diagonal, is_fit = 0 * point.fun, hessian.diagonal(), any(models.linearized)
-        readers = objective.readers(point.x.dtype)
-        radius = (Fit if is_fit else Part).reach * units.first_radius(iterate, diagonal)
+        zero, diagonal, readers = (
+            0 * point.fun,
+            hessian.diagonal(),
+            objective.readers(point.x.dtype),
+        )
+        fit = Fit.first(iterate, readers) if any(models.linearized) else Part(zero, flow.FALSE)
+        radius = fit.reach / units.REACH * units.first_radius(iterate, diagonal)
         curvatures = units.first_curvatures(hessian, diagonal, point.gradient, radius)
         groups = zip(hessian.groups(), point.gradients, models.linearized, strict=True)
         metrics = tuple(None if skip else units.Metric.blank(*each, g) for each, g, skip in groups)
-        zeros = tuple(metric and metric.weights[0] for metric in metrics)
         control = Control(
             radius=radius,
             diagonal=diagonal,
@@ -61,11 +64,9 @@ class ElementDamping(Strategy):
             readers=readers,
             noise=line_search.rounding_errors(iterate),
             metrics=metrics,
-            damping=zeros,
-            nonconvexity=zeros,
-            share=zero,
+            damping=tuple(metric and metric.weights[0] for metric in metrics),
             roundings=zero + 1,
-            fit=Fit.first(iterate, curvatures, readers) if is_fit else Part(),
+            fit=fit,
             releasable=faces.soft_bounds(iterate, 0)[0],
             stiffness=zero + faces.HARD,
             criticality=zero,
@@ -94,26 +95,20 @@ class ElementDamping(Strategy):
         model = damping.damped_model(iterate, matrices)
         return flow.update_if(control.stage == PROBING, lambda m: saddles.probe(iterate, m), model)
 
-    def cauchy_point(self, model: Model) -> Line:
-        """The projected, scaled gradient step. Its curvature is seldom needed, and is left out."""
-        step = model.project(-model.gradient / model.positive_scale)
-        slope = xp.vdot(model.gradient, step)
-        return Line(step, slope, xp.zeros_like(slope))
-
     def subproblem(
         self, iterate: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
     ) -> Proposal:
         objective, _, _, control, _, models, _ = iterate
         solver, memory = control.fit.solving(solver, memory)
-        rules, first = _round_rules(iterate, solver), faces.no_rounds(cauchy, memory)
+        rules, zero = _round_rules(iterate, solver), cauchy.step
+        first = faces.Rounds(zero, zero != 0, cauchy, zero, control.stiffness, memory, tally())
         _, model, control, rounds = _convexified(iterate, model, rules, first)
         if flow.is_direct() and control.needs_true_matrices and models.exact:
             control = control._replace(exact=model.exact)
         iterate, probes = iterate._replace(control=control), control.stage == PROBING
 
         def judged() -> tuple[Line, Control]:
-            line = _safeguarded(model, rounds.best, cauchy)
-            return line, stopping.judged(iterate, model, line)
+            return rounds.best, stopping.judged(iterate, model, rounds.best)
 
         def solve(gradient: Vector) -> Direction:
             free = rules.movable & ~rounds.held
@@ -126,50 +121,48 @@ class ElementDamping(Strategy):
 
     def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial:
         (line, control, _, _, bend), probes = proposal, iterate.control.stage == PROBING
-        norm = control.fit.norm(control.curvatures)
-        length = units.length(line.step, norm)
+        length = units.length(line.step, control.curvatures)
         reach = xp.where(probes, xp.inf, control.radius / length)
         if bend is not None:  # The bend is a correction, and must not outgrow the step.
-            reach = xp.fmin(reach, length / units.length(bend, norm))
+            reach = xp.fmin(reach, length / units.length(bend, control.curvatures))
         first = xp.where(control.moves & (line.change() < 0), xp.minimum(1, reach), 0.0)
         most = reach if control.fit.is_accurate else first + xp.inf
         search = line_search.search(iterate, line, bend, first, most)
 
         step, counts = search.point.x - iterate.point.x, Counts(*[search.evaluations] * 2)
-        ratio = search.best.change / line.change(xp.minimum(search.best.length, 1))
+        ratio = search.change / line.change(xp.minimum(search.length, 1))
         accepted = flow.update_if(probes, lambda _: saddles.has_escaped(search), search.found)
-        fit = flow.update_if(
-            control.moves & ~probes,
-            lambda f: f.after_search(iterate, proposal, search),
-            control.fit,
-        )
-        lessons = iterate, search, step, fit
-        return Trial(accepted, search.point, abs(step).max(), ratio, counts, lessons)
+        details = iterate, proposal, search, step
+        return Trial(accepted, search.point, abs(step).max(), ratio, counts, details)
 
     def revise(self, iterate: Iterate, trial: Trial) -> Control:
-        (before, search, step, fit), old = trial.details, iterate.control
+        (before, proposal, search, step), old = trial.details, iterate.control
+        probed = before.control.stage == PROBING
 
         def revised(_: Control) -> Control:
             diagonal, g = iterate.hessian.diagonal(), iterate.point.gradient
-            length = units.length(step, old.fit.norm(old.curvatures))
+            length = units.length(step, old.curvatures)
             radius = units.next_radius(iterate, diagonal, trial.accepted, length)
-            curvatures = units.next_curvatures(old.curvatures, diagonal, g, radius)
+            fit = flow.update_if(
+                ~probed, lambda f: f.after_search(before, proposal, search), old.fit
+            )
             releasable, stiffness = faces.soft_bounds(iterate, old.releasable)
             control = stopping.after_step(before, old, trial, search)._replace(
                 radius=radius,
                 diagonal=diagonal,
-                curvatures=curvatures,
-                fit=fit.at_new_point(curvatures),
+                curvatures=units.next_curvatures(old.curvatures, fit.fall, diagonal, g, radius),
+                fit=fit,
                 releasable=releasable,
                 stiffness=stiffness,
                 noise=line_search.rounding_errors(iterate),
                 exact=None,
             )
-            there = iterate._replace(control=control)
-            control = damping.revised(there, before.hessian.matrices, search, trial.ratio)
+            control = damping.revised(
+                iterate._replace(control=control), before, search, trial.ratio
+            )
             return stopping.at_new_point(iterate._replace(control=control))
 
-        is_minimum = (before.control.stage == PROBING) & ~trial.accepted
+        is_minimum = probed & ~trial.accepted
         ended = old._replace(status=xp.where(is_minimum, CONVERGED, old.status))
         return flow.update_if(old.moves & ~is_minimum, revised, ended)
 
@@ -198,28 +191,14 @@ def _convexified(
         return last._replace(model=damped, control=control)
 
     def attempt(last: _Attempt) -> _Attempt:
-        rounds = faces.minimize_on_box(last.model, rules, last.control.stiffness, last.rounds)
+        start = first._replace(memory=last.rounds.memory, counts=last.rounds.counts)
+        rounds = faces.minimize_on_box(last.model, rules, start)
         is_dominant = last.control.roundings * rounding * small >= 1
         new = last._replace(again=~rounds.convex & ~probes & ~is_dominant, rounds=rounds)
         return flow.update_if(new.again, damp_more, new)
 
     start = _Attempt(flow.TRUE, model, iterate.control, first)
     return flow.while_loop(lambda last: last.again, attempt, start)
-
-
-def _safeguarded(model: Model, line: Line, cauchy: Line) -> Line:
-    """`line` if it is good against the model's minimizer on the Cauchy step, and else that."""
-
-    def is_good(other: Line) -> Bool[Array, ""]:
-        return (line.change() <= _CAUCHY_SHARE * other.change()) & (line.slope < 0)
-
-    def better(line: Line) -> Line:
-        step, slope, curvature = model.along(cauchy.step)
-        length = xp.where(curvature > -slope, -slope / curvature, 1.0)
-        best = Line(length * step, length * slope, length**2 * curvature)
-        return flow.select(is_good(best), line, best)
-
-    return flow.update_if(~is_good(cauchy), better, line)
 
 
 def _round_rules(iterate: Iterate, solver: Solver) -> faces.RoundRules:
@@ -230,18 +209,18 @@ def _round_rules(iterate: Iterate, solver: Solver) -> faces.RoundRules:
     """
     objective, _, _, control, (gtol, _, unit_free), _, _ = iterate
     unit, probes = 1 / xp.sqrt(control.curvatures), control.stage == PROBING
-    (small, _, negligible, _), fallen = shares(unit), control.steepness / control.steepest
+    (small, passable, negligible, _), fallen = shares(unit), control.steepness / control.steepest
     enough = xp.fmin(gtol / control.criticality, xp.where(unit_free, small**2 / fallen, xp.inf))
-    most = negligible if objective.sizes.is_small else control.fit.forcing(unit)
+    accurate = control.fit.is_accurate and not objective.sizes.is_small
+    most = negligible if objective.sizes.is_small else passable if accurate else _FORCING
     forcing = xp.fmin(xp.fmax(xp.sqrt(fallen), enough / 4), most)
     if_indefinite = xp.where(probes, IfIndefinite.ALL_DIRECTIONS.value, IfIndefinite.NOTHING.value)
-    accurate = control.fit.is_accurate and not objective.sizes.is_small
     return faces.RoundRules(
         solver=solver,
         context=iterate.context(if_indefinite, accurate),
         movable=objective.movable,
         bounded=objective.bounded,
-        reach=xp.where((control.stage != STEPPING) | accurate, xp.inf, control.radius) * unit,
+        reach=xp.where(~control.is_stepping | accurate, xp.inf, control.radius) * unit,
         units=unit,
         forcing=xp.where(probes, xp.minimum(0.01, 0.3 / objective.sizes.variables**0.5), forcing),
     )

@@ -23,7 +23,7 @@ def probe(iterate: Iterate, model: Model) -> Model:
     """It ignores eigenvalues above −√ε times the diagonal, or −√ftol. It may also move the
     variables that a bound holds only by a negligible force."""
     control, (x, _, g, *_), hessian = iterate.control, iterate.point, model.hessian
-    diagonal, (down, up) = model.diagonal - model.shift, iterate.objective.step_bounds(x)
+    diagonal, (down, up) = model.unshifted, iterate.objective.step_bounds(x)
     curvatures = units.first_curvatures(hessian, diagonal, g, control.radius)
     shift = xp.sqrt(xp.maximum(np.finfo(x.dtype).eps, iterate.tolerances.ftol)) * curvatures
     is_felt = abs(g) > shares(x).passable * iterate.objective.forces(iterate.point)
@@ -53,6 +53,7 @@ def escape(iterate: Iterate, model: Model, ray: Vector) -> tuple[Line, Control]:
 
 def has_escaped(search: Search) -> Bool[Array, ""]:
     """The gain is due to the curvature, and is no trifle beside the slopes of single elements."""
-    _, change, elements = search.best
-    slope, sizes = (sum_elements(f(each.slope) for each in elements) for f in (xp.negative, abs))
-    return search.found & (-change > xp.maximum(2 * slope, shares(slope).passable * sizes))
+    slope, sizes = (
+        sum_elements(f(each.slope) for each in search.elements) for f in (xp.negative, abs)
+    )
+    return search.found & (-search.change > xp.maximum(2 * slope, shares(slope).passable * sizes))

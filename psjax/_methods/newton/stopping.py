@@ -23,8 +23,6 @@ from .line_search import Search
 _PATIENCE_OF_UPDATES = 50
 # Where only rounding keeps the gradient above its tolerance, this many suffice.
 _PATIENCE_IF_ACCURATE = 2
-# A run takes one more step after it has reached its aim, unless that is under this share of x.
-_POLISHED = 1e-7
 
 
 def after_step(before: Iterate, control: Control, trial: Trial, search: Search) -> Control:
@@ -33,7 +31,7 @@ def after_step(before: Iterate, control: Control, trial: Trial, search: Search) 
     A gain counts only as far as the model predicted it, since the rest may be noise in f.
     """
     x, (_, _, negligible, rounding) = before.point.x, shares(control.gain)
-    gain = xp.where(trial.accepted, -search.best.change / xp.maximum(trial.ratio, 1), 0)
+    gain = xp.where(trial.accepted, -search.change / xp.maximum(trial.ratio, 1), 0)
     is_seen = abs(search.point.x - x) > rounding * (abs(x) + abs(x - control.progress.origin.x))
     has_moved = is_seen.any() & (gain > negligible * control.steepness**2)
     return control._replace(
@@ -70,12 +68,12 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
     d, examines, models = line.step, control.stage == EXAMINING, iterate.models
     is_cut = control.fit.growth * units.length(d, control.curvatures) > control.radius
     is_plain = examines | ~(damping.is_in_use(control) | is_cut | any(models.remember))
-    shifted, diagonal = is_plain * xp.vdot(d, model.shift * d), abs(model.diagonal - model.shift)
+    shifted, diagonal = is_plain * xp.vdot(d, model.shift * d), abs(model.unshifted)
     control, status = _status(iterate, control, NewtonStep(d, -line.slope, shifted, diagonal))
 
     def ended() -> Control:
-        hides_rank = control.fit.hides_rank(iterate, model, status)
-        final = xp.where(hides_rank, ROUNDING, status)
+        is_doubtful = (status == CONVERGED) & (control.criticality > iterate.tolerances.gtol)
+        final = xp.where(control.fit.hides_rank(iterate, model, is_doubtful), ROUNDING, status)
         return _probing_if(final == CONVERGED, iterate, control._replace(status=final))
 
     # A Gauss-Newton matrix may be singular at a minimizer, and so cannot tell of a failure.
@@ -89,20 +87,19 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
 
 def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Control, Array]:
     objective, point, _, _, tolerances, models, _ = iterate
-    (small, _, negligible, _), learns = shares(point.x), any(models.remember)
+    (small, _, negligible, rounding), learns = shares(point.x), any(models.remember)
     found = verdict(objective, point, control.progress.origin, newton, None)
     error, least = found.error, control.least_error
 
     # In a narrow valley f goes on falling while the gradient does not.
     gains = (error > 0) & (control.gain > negligible * found.scale)
     progress = control.progress._replace(idle=control.progress.idle * ~gains)
-    patience = xp.where(error <= negligible, _PATIENCE_IF_ACCURATE, PATIENCE)
-    patience = _PATIENCE_OF_UPDATES if learns else patience
+    patience = _PATIENCE_OF_UPDATES if learns else PATIENCE
 
+    # Gauss-Newton steps converge only linearly, and so would end just within the usual aim.
+    aim = rounding if control.fit.is_accurate else negligible
     is_slow = (least < error) & (error <= small**2) & (not learns)
-    step, size = (units.length(v, newton.diagonal) for v in (newton.step, point.x))
-    of_error = xp.maximum(error, xp.where(step <= _POLISHED * size, 0, least))
-    of_error = xp.where(tolerances.unit_free & ~is_slow, of_error / control.fit.aim(error), 0)
+    of_error = xp.where(tolerances.unit_free & ~is_slow, error / aim, 0)
     shortfall = xp.fmax(control.criticality / tolerances.gtol, of_error)
     most_idle = 2 * _PATIENCE_OF_UPDATES
     status = progress.status(tolerances, found, shortfall, point.fun, patience, most_idle)

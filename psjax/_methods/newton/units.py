@@ -29,7 +29,7 @@ def first_curvatures(
     hessian: Hessian, diagonal: Vector, gradient: Vector, radius: Scalar
 ) -> Vector:
     """A variable with neither curvature nor slope tells nothing of its unit, and gets another's."""
-    own = next_curvatures(0 * diagonal, diagonal, gradient, radius)
+    own = next_curvatures(0 * diagonal, 0, diagonal, gradient, radius)
 
     def off_diagonal(_: Scalar) -> Scalar:
         largest = blocks.add_up(blocks.norm(h).max(initial=0) for h in hessian.matrices)
@@ -38,11 +38,13 @@ def first_curvatures(
     return xp.where(own > 0, own, flow.update_if(~own.any(), off_diagonal, own.max()))
 
 
-def next_curvatures(old: Vector, diagonal: Vector, gradient: Vector, radius: Scalar) -> Vector:
+def next_curvatures(
+    old: Vector, fall: float, diagonal: Vector, g: Vector, radius: Scalar
+) -> Vector:
     """With these, no variable alone steps beyond the radius."""
-    own = xp.maximum(abs(diagonal), (gradient / radius) ** 2)
+    own = xp.maximum(abs(diagonal), (g / radius) ** 2)
     is_known = own > float(np.finfo(own.dtype).tiny) ** 0.75
-    return xp.where(is_known, xp.maximum(own, _MOST_FALL * old), old)
+    return xp.where(is_known, xp.maximum(own, fall * old), old)
 
 
 def length(step: Vector, curvatures: Vector) -> Scalar:
