@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
     """What the check finds.
 
     Attributes:
-        left: About what f can still gain, or ∞ if the matrix cannot tell.
+        left: About what share of itself f can still gain, or ∞ if the matrix cannot tell.
         error: That gain or the largest violation, as a share of its `scale`.
         unexplained: With constraints, the largest entry of the projected gradient, in the user's
             units, that is neither a rounding error nor a passable share of the largest force.
@@ -92,20 +92,17 @@ def verdict(
     # What is left to gain, by Newton's step or by moving each variable and each row alone.
     reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
     left = xp.maximum(abs(newton.decrement), xp.vdot(slope, reach) + by_rows) * matters
-    scale = xp.vdot(forces, xp.fmin(sizes + abs(x), forces / c))
-    own_scale = scale
+    own_scale = xp.vdot(forces, xp.fmin(sizes + abs(x), forces / c))
 
     # Where the forces vanish at the solution, a short step lets the start and rounding be scales.
     typical = blocks.finite(xp.sqrt(xp.vdot(c * sizes, sizes) / objective.sizes.variables / c))
     allowed = xp.where(forces > 0, small * (sizes + small * typical), xp.inf)
     is_short = (d <= allowed).all()
     noise = rounding * (terms + is_short * c * abs(x))
-    scale = scale + is_short * small**2 * xp.vdot(origin.forces, sizes)
-    unseen = rounding * (
-        xp.vdot(xp.maximum(d, reach), terms) + is_short * rounding * xp.vdot(c * x, x)
-    )
-    error = xp.where(left <= unseen, 0, left / scale)
-    error = xp.maximum(error, violation)
+    scale = own_scale + is_short * small**2 * xp.vdot(origin.forces, sizes)
+    unseen = rounding * xp.vdot(xp.maximum(d, reach), terms)
+    unseen += is_short * rounding**2 * xp.vdot(c * x, x)
+    error = xp.maximum(xp.where(left <= unseen, 0, left / scale), violation)
     told = xp.maximum(MOST_SHIFTED * (left - unseen), small**2 * left) + negligible * own_scale
     is_determined = ~matters | (newton.shifted <= told)
 
@@ -116,13 +113,13 @@ def verdict(
     work = xp.vdot(slope, xp.minimum(room, sizes)) * matters
     is_balanced = work <= xp.vdot(small * (forces + origin.forces) + noise, sizes)
 
-    rest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
+    steepest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
     return Verdict(
         is_solution=is_determined & (error <= passable) & is_balanced,
-        left=xp.where(is_determined, left, xp.inf),
+        left=xp.where(is_determined, xp.where(left == 0, 0, left / abs(point.fun)), xp.inf),
         error=error,
         scale=scale,
-        unexplained=rest * (rest > passable * forces.max()) * (duals is not None),
+        unexplained=steepest * (steepest > passable * forces.max()) * (duals is not None),
     )
 
 

@@ -59,9 +59,8 @@ def _way_to_linear_rows(objective: Objective, x: Vector) -> Vector | float:
         return 0.0
     at = constraints.evaluate(x, movable)
     distances = constraints.violations(at.values) / constraints.norms(at, movable.astype(x.dtype))
-    return xp.minimum(
-        abs(blocks.finite(distances)).max() / _MODERATE**0.5, objective.upper - objective.lower
-    )
+    farthest = abs(blocks.finite(distances)).max()
+    return xp.minimum(farthest / _MODERATE**0.5, objective.upper - objective.lower)
 
 
 def _lowered_where_f_is_stiff(objective: Objective, x: Vector, units: Vector) -> Vector:
@@ -98,10 +97,7 @@ class Duals(NamedTuple):
 
     def room(self, objective: Objective, x: Vector) -> Vector:
         """How far each of those can move downhill."""
-        rows, v = objective.required_constraints, xp.concatenate([x, self.at.values])
-        lower, upper = (
-            xp.append(objective.lower, rows.lower),
-            xp.append(objective.upper, rows.upper),
-        )
+        c, v = objective.required_constraints, xp.append(x, self.at.values)
+        lower, upper = xp.append(objective.lower, c.lower), xp.append(objective.upper, c.upper)
         room = xp.maximum(xp.where(self.slope > 0, v - lower, upper - v), 0)
         return xp.where(lower < upper, room, 0)

@@ -52,10 +52,45 @@ class Iteration(Choice):
     factors_lagrangian: ClassVar[bool] = False
 
     def init(self, setting: Setting, start: Start) -> State:
-        return init(setting, start)
+        """The state at the projection of the start."""
+        objective, (models, solver, strategy, _) = setting.objective, setting.algorithm
+        point = objective.evaluate(objective.project(start.x))
+        counts = tally(Counts(evaluations=1, gradients=1 + models.extra_gradients))
+        scales = [None] * len(objective.groups)
+        if any(models.remember):
+            scales, scaling = strategy.starting_scales(objective, point)
+            counts = tally(counts, scaling)
+        matrices = start.with_matrices(models, models.init(objective, point, scales))
+        iterate = _iterate(setting, point, matrices, None)
+        control, matrices = strategy.init(iterate), iterate.hessian.matrices
+        memory, zero = solver.init(PartitionedHessian(iterate.hessian)), xp.zeros_like(point.fun)
+
+        status = strategy.status(iterate._replace(control=control))
+        status = xp.where(is_valid_start(objective, point), status, INVALID_START)
+        row = Row.of(xp.int32(0), control.radius, zero, zero, flow.TRUE)
+        state = State(point, matrices, control, memory, counts, status, row, horizon_of(point))
+        return with_row(setting, state, row)
 
     def step(self, setting: Setting, state: State) -> State:
-        return step(setting, state)
+        models, solver, strategy, _ = setting.algorithm
+        iterate = _iterate(setting, state.point, state.matrices, state.control)
+
+        model = strategy.model(iterate)
+        cauchy = strategy.cauchy_point(model)
+        proposal = strategy.subproblem(iterate, model, cauchy, solver, state.memory)
+        trial = strategy.try_step(iterate, proposal)
+        iterate = _iterate(setting, *_move(setting, state, trial), proposal.control)
+        control = strategy.revise(iterate, trial)
+
+        status = strategy.status(iterate._replace(control=control))
+        status = xp.where(has_diverged(iterate.point, state.horizon), UNBOUNDED, status)
+        updating = Counts(gradients=trial.accepted * models.extra_gradients)
+        counts = tally(state.counts, proposal.counts, trial.counts, updating)
+        parts = iterate.point, iterate.hessian.matrices, control, proposal.memory, counts, status
+        new, nit = State(*parts, state.latest, state.horizon), state.latest.nit + 1
+        row = Row.of(nit, control.radius, trial.length, trial.ratio, trial.accepted)
+        # A look for negative curvature that finds none evaluates nothing, and is no iteration.
+        return flow.select(trial.counts.evaluations > 0, with_row(setting, new, row), new)
 
     def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...] | None:
         """Those that a result reports. They are exact for the groups that switch models."""
@@ -124,6 +159,11 @@ class Row(NamedTuple):
     delta: Scalar | None = None
     phase: Bool[Array, ""] | None = None  # whether it is the restoration
 
+    @staticmethod
+    def of(nit: Array, radius: Scalar, step: Scalar, ratio: Scalar, accepted: Array) -> Row:
+        """What only a method knows. `with_row` fills in the rest."""
+        return Row(nit, step, step, radius, step, ratio, accepted, 0, 0, 0)
+
 
 class State(NamedTuple):
     """All that a run needs to go on."""
@@ -140,48 +180,6 @@ class State(NamedTuple):
     progress: PyTree = None  # likewise
 
 
-def step(setting: Setting, state: State) -> State:
-    models, solver, strategy, _ = setting.algorithm
-    iterate = _iterate(setting, state.point, state.matrices, state.control)
-
-    model = strategy.model(iterate)
-    cauchy = strategy.cauchy_point(model)
-    proposal = strategy.subproblem(iterate, model, cauchy, solver, state.memory)
-    trial = strategy.try_step(iterate, proposal)
-    iterate = _iterate(setting, *_move(setting, state, trial), proposal.control)
-    iterate = iterate._replace(control=strategy.revise(iterate, trial))
-
-    updating = Counts(gradients=trial.accepted * models.extra_gradients)
-    counts = tally(state.counts, proposal.counts, trial.counts, updating)
-    row = _row(iterate, counts, state.latest.nit + 1, trial.length, trial.ratio, trial.accepted)
-    # A look for negative curvature that finds none evaluates nothing, and is no iteration.
-    row = flow.select(trial.counts.evaluations > 0, row, state.latest)
-    diverged = has_diverged(iterate.point, state.horizon)
-    status = xp.where(diverged, UNBOUNDED, strategy.status(iterate))
-    point, matrices, control = iterate.point, iterate.hessian.matrices, iterate.control
-    return State(point, matrices, control, proposal.memory, counts, status, row, state.horizon)
-
-
-def init(setting: Setting, start: Start) -> State:
-    """The state at the projection of the start."""
-    objective, (models, solver, strategy, _) = setting.objective, setting.algorithm
-    point = objective.evaluate(objective.project(start.x))
-    counts = Counts(evaluations=1, gradients=1 + models.extra_gradients)
-    scales = [None] * len(objective.groups)
-    if any(models.remember):
-        scales, scaling = strategy.starting_scales(objective, point)
-        counts = tally(counts, scaling)
-    matrices = start.with_matrices(models, models.init(objective, point, scales))
-    iterate = _iterate(setting, point, matrices, None)
-    iterate = iterate._replace(control=strategy.init(iterate))
-
-    status = xp.where(is_valid_start(objective, point), strategy.status(iterate), INVALID_START)
-    counts, zero, horizon = tally(counts), xp.zeros_like(point.fun), horizon_of(point)
-    row = _row(iterate, counts, xp.int32(0), zero, zero, zero == 0)
-    matrices, memory = iterate.hessian.matrices, solver.init(PartitionedHessian(iterate.hessian))
-    return State(point, matrices, iterate.control, memory, counts, status, row, horizon)
-
-
 def is_at_limit(setting: Setting, state: State, max_iterations: ArrayLike) -> Bool[Array, ""]:
     """A point that may be a solution still gets the step that judges it. If that step moves on
     instead, the driver drops it."""
@@ -191,20 +189,15 @@ def is_at_limit(setting: Setting, state: State, max_iterations: ArrayLike) -> Bo
 
 
 def with_row(setting: Setting, state: State, row: Row) -> State:
-    """For a run with constraints. `row` has what only its method knows."""
-    objective, counts, duals = setting.objective, state.counts, state.duals
-    violations = objective.required_constraints.violations(duals.at.values)
-    row = row._replace(
-        fun=state.point.fun,
-        projected_gradient=flow.norm(
-            xp.minimum(abs(duals.slope), duals.room(objective, state.point.x))
-        ),
-        cg_iterations=counts.cg_iterations,
-        factorizations=counts.factorizations,
-        nfev=counts.evaluations,
-        constraint_violation=abs(violations).max(),
-    )
-    return state._replace(latest=row)
+    objective, point, counts, duals = setting.objective, state.point, state.counts, state.duals
+    if duals is None:
+        norm, violation = objective.projected_gradient(point), None
+    else:
+        norm = flow.norm(xp.minimum(abs(duals.slope), duals.room(objective, point.x)))
+        violation = abs(objective.required_constraints.violations(duals.at.values)).max()
+    row = row._replace(fun=point.fun, projected_gradient=norm, constraint_violation=violation)
+    work = {"cg_iterations": counts.cg_iterations, "factorizations": counts.factorizations}
+    return state._replace(latest=row._replace(nfev=counts.evaluations, **work))
 
 
 def is_valid_start(objective: Objective, point: Point) -> Bool[Array, ""]:
@@ -230,12 +223,3 @@ def _iterate(
     objective, algorithm, tolerances, workspace = setting
     hessian = objective.hessian(matrices)
     return Iterate(objective, point, hessian, control, tolerances, algorithm.models, workspace)
-
-
-def _row(
-    iterate: Iterate, counts: Counts, nit: Array, length: Array, ratio: Array, accepted: Array
-) -> Row:
-    point, radius = iterate.point, iterate.control.radius
-    norm = iterate.objective.projected_gradient(point)
-    work = counts.cg_iterations, counts.factorizations, counts.evaluations
-    return Row(nit, point.fun, norm, radius, length, ratio, accepted, *work)

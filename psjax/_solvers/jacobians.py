@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._kernels import blocks, flow
-from .._kernels.blocks import Matrices, Scalar, Vector
+from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import pytree
 from .._kernels.thresholds import MOST_SHIFTED, shares
@@ -54,10 +54,6 @@ class Linearized:
         squares = blocks.add_up(abs(point.values[i]).sum() for i in parts)
         left = xp.where(is_pure, shares(guard).negligible ** 2 / shares(guard).rounding, 1)
         return Linearized(plain, parts, guard * is_pure, squares, is_pure), left * guard
-
-    @property
-    def matrices(self) -> tuple[Matrices, ...]:
-        return self.plain.matrices
 
     def times(self, v: Vector) -> Vector:
         def through_jacobians() -> Vector:

@@ -52,8 +52,8 @@ class Interior(NamedTuple):
     most_theta: Scalar
     restoration: Restoration
     lacks_multipliers: Bool[Array, ""]
-    lacks_matrices: Bool[Array, ""]  # whether the updates are to start again
-    is_second_attempt: Bool[Array, ""]
+    lacks_matrices: Bool[Array, ""] = flow.FALSE  # whether the updates are to start again
+    is_second_attempt: Bool[Array, ""] = flow.FALSE
 
 
 def first_point(
@@ -90,8 +90,6 @@ def first_point(
         most_theta=_LARGEST_THETA * xp.maximum(theta, 1),
         restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),
         lacks_multipliers=flow.TRUE if start.multipliers is None else flow.FALSE,
-        lacks_matrices=flow.FALSE,
-        is_second_attempt=flow.FALSE,
     )
     return point, duals, control
 

@@ -110,10 +110,9 @@ def affine_step(setting: Setting, state: State) -> Affine:
         yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding * _YIELD < 1)
         return attempt(flow.select(yields, softer, shifted), last.counts)
 
+    def goes_on(last: Affine) -> Array:
+        return ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT)
+
     yielding = xp.maximum(_SHIFT_DECAY * old.yielding, 1)
     first = attempt(old._replace(shift=control.least_shift, yielding=yielding), tally())
-    return flow.while_loop(
-        lambda last: ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT),
-        again,
-        first,
-    )
+    return flow.while_loop(goes_on, again, first)

@@ -1,4 +1,4 @@
-"""The line search of the interior-point method, after Wächter and Biegler (2006, section 2.3).
+"""One move of the interior-point method. The constants are Wächter and Biegler's (2006).
 
 A point is accepted if it lowers the infeasibility θ or the barrier function φ. Where the point is
 nearly feasible and the step promises much, φ must fall by Armijo's rule. Their filter also compares
@@ -11,17 +11,25 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
+from ..._iteration.duals import Duals
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
-from .barrier import Primal
-from .control import slope_of_lagrangian
+from ..._structure.constraints import RowVector
+from . import schedule
+from .barrier import Primal, Step, both_ways, change_of_duals, longest_share
+from .control import primal_of, slope_of_lagrangian, with_control
+from .equations import Affine
 
 _MARGIN_THETA, _ARMIJO, _SMALL_THETA = 1e-5, 1e-8, 1e-4
 _POWER_THETA, _POWER_PHI = 1.1, 2.3
 _MOST_TRIALS = 20
+# A step leaves at least min(this, μ) of each distance to a bound and of each z.
+_KEPT = 0.01
+# Ours: the multipliers have soared if δ has made them this many times as large.
+_SOARING = 2.0
 
 
 class Search(NamedTuple):
@@ -31,7 +39,54 @@ class Search(NamedTuple):
     evaluations: Int[Array, ""]
 
 
-def search(setting: Setting, state: State, here: Primal, step: Vector, longest: Scalar) -> Search:
+def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Search]:
+    """The state at the point that the search finds, if it finds one."""
+    control, here, (unit, _, rows) = state.control, primal_of(state), state.duals.scales
+    box, (restores, weights, *_), z = control.box, control.restoration, control.z
+    mu, excess = flow.update_if(
+        control.is_free & affine.is_solved,
+        lambda _: schedule.predicted(state, affine.step.primal),
+        (control.mu, 0 * z),
+    )
+    state, kept = with_control(state, mu=mu), xp.clip(mu, shares(mu).negligible, _KEPT)
+    products = box.has_bound * (unit * mu - excess)  # the z·gap at which the step aims
+    gradient = affine.gradient + box.slope(products / here.gaps, unit * mu)
+
+    def step_for(residuals: RowVector) -> Step:
+        return affine.equations.solve(setting, gradient, residuals)[0]
+
+    has_barrier = box.has_bound.any() & affine.is_solved
+    step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
+    longest = longest_share(here.gaps, both_ways(step.primal) * box.has_bound, kept)
+    search = _search(setting, state, here, step.primal, longest)
+    search, new = search._replace(found=search.found & affine.is_solved), search.primal
+
+    def without_delta(own: RowVector) -> RowVector:
+        """δ resists the step that removes the residuals, and the multipliers grow to overcome it.
+        The next matrix then needs a still larger δ. A step that leaves the residuals as they are
+        does not cause that. Ablation "multipliers without δ"."""
+        both = own, step_for(0 * affine.residuals).multipliers
+        sizes = [abs((state.duals.multipliers + y) * rows).max() for y in both]
+        return flow.select(sizes[0] > _SOARING * sizes[1], both[1], own)
+
+    def moved(state: State) -> State:
+        is_shifted = (control.corrections.shift > 0) & ~restores
+        change = search.length * flow.update_if(is_shifted, without_delta, step.multipliers)
+        multipliers = xp.where(restores, weights * new.residuals, state.duals.multipliers + change)
+        duals = Duals.of(setting.objective, new.point, new.at, multipliers, state.duals.scales)
+        dz = change_of_duals(z, here.gaps, products, step.primal)
+        return with_control(
+            state._replace(point=new.point, duals=duals),
+            box=box.with_noise(setting.objective, new.point.x, new.at),
+            slacks=new.slacks,
+            gaps=new.gaps,
+            z=z + longest_share(z, dz, kept) * dz,
+        )
+
+    return flow.update_if(search.found, moved, state), search
+
+
+def _search(setting: Setting, state: State, here: Primal, step: Vector, longest: Scalar) -> Search:
     """Halve the step until it is accepted. In the restoration ½Σ weights·(c − s)² stands for f."""
     control, unit, theta = state.control, state.duals.scales.f, here.infeasibility
     box, (restores, weights, *_), mu = control.box, control.restoration, control.mu * unit

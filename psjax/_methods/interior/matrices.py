@@ -1,7 +1,5 @@
 """The element matrices of the Lagrangian, exact or updated."""
 
-from __future__ import annotations
-
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Vector
@@ -41,9 +39,8 @@ def updated(setting: Setting, state: State, old: State) -> State:
             was, now = map(group.rows.restrict, (old.duals.multipliers, new))
             factor = blocks.dot(now, was) / blocks.dot(was, was)
             matrices[i] = matrices[i] * xp.where(xp.isfinite(factor), factor, 1)
-    return state._replace(
-        matrices=models.update(objective.lagrangian(new), before, matrices, after)
-    )
+    new_matrices = models.update(objective.lagrangian(new), before, matrices, after)
+    return state._replace(matrices=new_matrices)
 
 
 def diagonal(setting: Setting, state: State, with_f: bool = True) -> Vector:

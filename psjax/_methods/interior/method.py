@@ -21,7 +21,7 @@ from ..._solvers.direct import Multifrontal
 from ..._solvers.interface import Counts, Solver, tally
 from ..._solvers.workspace import Pattern
 from ..._structure.objective import Objective
-from . import advance, matrices, restoration, schedule
+from . import line_search, matrices, restoration, schedule
 from .barrier import both_ways
 from .control import PUSH, Interior, first_point, primal_of, with_control
 from .equations import FIRST_RISE, FIRST_SHIFT, LARGE_SHIFT, Affine, Equations, affine_step
@@ -31,6 +31,8 @@ from .equations import FIRST_RISE, FIRST_SHIFT, LARGE_SHIFT, Affine, Equations, 
 _MOST_IDLE, _MOST_IDLE_AT_LAST = 100, 1000
 # A δ that had to be found is tried again at this share. Ablation "remembered δ".
 _SHIFT_FALL = 0.5
+# The units take two evaluations, and the start one.
+_STARTING = Counts(evaluations=3, gradients=3)
 
 
 class InteriorPoint(Iteration):
@@ -51,9 +53,8 @@ class InteriorPoint(Iteration):
     def init(self, setting: Setting, start: Start) -> State:
         objective, models = setting.objective, setting.algorithm.models
         point, duals, control = first_point(objective, start, is_free=flow.TRUE)
-        status = xp.where(
-            is_valid_start(objective, point) & duals.at.is_finite, RUNNING, INVALID_START
-        )
+        is_valid = is_valid_start(objective, point) & duals.at.is_finite
+        status = xp.where(is_valid, RUNNING, INVALID_START)
         row, counts = _row(xp.int32(0), 0 * point.fun, flow.TRUE, control), tally(_STARTING)
         state = State(point, (), control, (), counts, status, row, horizon_of(point), duals)
         state = matrices.fresh(setting, state)
@@ -82,24 +83,18 @@ class InteriorPoint(Iteration):
         return state.matrices
 
 
-# The units take two evaluations, and the start one.
-_STARTING = Counts(evaluations=3, gradients=3)
-
-
 def _row(nit: Array, length: Scalar, accepted: Array, control: Interior) -> Row:
-    """`with_row` fills in the rest. The method has no radius and no ratio."""
-    unknown = xp.zeros_like(length) + xp.nan
-    own = control.mu, control.corrections.shift, control.restoration.is_on
-    return Row(nit, unknown, unknown, unknown, length, unknown, accepted, 0, 0, 0, None, *own)
+    """The method has no radius and no ratio."""
+    own = {"mu": control.mu, "delta": control.corrections.shift, "phase": control.restoration.is_on}
+    return Row.of(nit, xp.nan * length, length, xp.nan * length, accepted)._replace(**own)
 
 
 def _with_multipliers(setting: Setting, state: State, affine: Affine) -> State:
     """Without any, the matrix would lack the rows' curvature. Ablation "first multipliers"."""
     at, scales = state.duals.at, state.duals.scales
     duals = Duals.of(setting.objective, state.point, at, affine.step.multipliers, scales)
-    return with_control(
-        state._replace(duals=duals), lacks_multipliers=flow.FALSE, lacks_matrices=flow.TRUE
-    )
+    control = state.control._replace(lacks_multipliers=flow.FALSE, lacks_matrices=flow.TRUE)
+    return state._replace(duals=duals, control=control)
 
 
 def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> State:
@@ -130,7 +125,7 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
 
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:
     """With the point that a search finds, and the δ, the μ and the phase that follow."""
-    state, search = advance.advanced(setting, old, affine)
+    state, search = line_search.advanced(setting, old, affine)
     control, here, shift = state.control, primal_of(old), state.control.corrections.shift
     change = abs(search.primal.v - here.v)
     row = _row(old.latest.nit + 1, change[: len(old.point.x)].max(), search.found, control)
@@ -155,16 +150,13 @@ def _deserves_second_attempt(setting: Setting, state: State, affine: Affine) -> 
     control, status, slight = state.control, state.status, shares(affine.gradient).passable
 
     def is_saddle(_: Array) -> Array:
-        equations = Equations.at(
-            setting, state, control.corrections._replace(shift=0 * control.mu + slight)
-        )
+        slightly = control.corrections._replace(shift=0 * control.mu + slight)
+        equations = Equations.at(setting, state, slightly)
         return equations.solve(setting, affine.gradient, affine.residuals)[1] == kkt.NONCONVEX
 
-    may_be = (
-        ~control.is_second_attempt & (status == CONVERGED) & (control.corrections.shift > slight)
-    )
-    has_failed = ~control.is_second_attempt & ((status == INFEASIBLE) | (status == STALLED))
-    return has_failed | flow.update_if(may_be, is_saddle, flow.FALSE)
+    may_be = (status == CONVERGED) & (control.corrections.shift > slight)
+    has_failed = (status == INFEASIBLE) | (status == STALLED)
+    return ~control.is_second_attempt & flow.update_if(may_be, is_saddle, has_failed)
 
 
 def _restarted(setting: Setting, state: State) -> State:
@@ -173,17 +165,8 @@ def _restarted(setting: Setting, state: State) -> State:
     x = flow.select(is_saddle, state.point.x, old.origin.x)
     x = x + PUSH * blocks.pseudo_random(x) * state.duals.scales.x
     point, duals, control = first_point(objective, Start(x, ()), is_free=is_saddle)
-    new = Progress.at(old.origin)
-    other = state._replace(
-        point=point,
-        duals=duals,
-        control=control._replace(lacks_matrices=flow.TRUE, is_second_attempt=flow.TRUE),
-        progress=new._replace(
-            least=xp.where(old.least <= 1, xp.stack([new.least[0], old.least[1]]), new.least)
-        ),
-        counts=tally(state.counts, _STARTING),
-        status=xp.int32(RUNNING),
-    )
-    return flow.select(
-        point.is_finite & duals.at.is_finite, with_row(setting, other, state.latest), state
-    )
+    control = control._replace(lacks_matrices=flow.TRUE, is_second_attempt=flow.TRUE)
+    other = state._replace(point=point, duals=duals, control=control, progress=old.afresh())
+    other = other._replace(counts=tally(state.counts, _STARTING), status=xp.int32(RUNNING))
+    is_valid = point.is_finite & duals.at.is_finite
+    return flow.select(is_valid, with_row(setting, other, state.latest), state)

@@ -28,7 +28,7 @@ def is_over(setting: Setting, state: State, has_moved: Array) -> Bool[Array, ""]
     (restores, *_, target), theta = state.control.restoration, primal_of(state).infeasibility
 
     def is_needed(_: Array) -> Array:
-        return ~progress.is_feasible(setting, state) | (state.progress.failures == 2)
+        return ~progress.feasibility(setting, state)[0] | (state.progress.failures == 2)
 
     is_jammed = ~restores & ~has_moved & (theta > 0)
     return flow.update_if(is_jammed, is_needed, restores & (theta <= target))
@@ -55,9 +55,8 @@ def in_other_phase(setting: Setting, state: State) -> State:
         lacks_matrices=flow.TRUE,
     )
     duals = Duals.of(setting.objective, here.point, here.at, weights * here.residuals, scales)
-    return state._replace(
-        control=control, duals=duals, progress=state.progress.after_step(flow.TRUE)
-    )
+    state = state._replace(progress=state.progress.after_step(flow.TRUE))
+    return state._replace(control=control, duals=duals)
 
 
 def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayLike) -> State:
@@ -67,10 +66,9 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     """
     x, control, weights = state.point.x, state.control, state.control.restoration.weights
     share = check.removable_share(setting.objective, x, state.duals, weights, newton)
-    of_rows = progress.shortfall_of_rows(setting, state)
+    is_feasible, of_rows = progress.feasibility(setting, state)
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
     is_spent = (share < shares(x).negligible) | noted.is_over(most_idle)
-    is_feasible = progress.is_feasible(setting, state)
 
     def with_rows_moved(state: State) -> State:
         offsets = primal_of(state).residuals * (1 + control.box.movable[len(x) :])

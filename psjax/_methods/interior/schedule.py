@@ -28,12 +28,7 @@ _SHARE_OF_ERROR = 1e-4
 
 def predicted(state: State, affine: Vector) -> tuple[Scalar, Sides]:
     """From the step for μ = 0: μ, and what that step adds to each z·gap beyond its linear part."""
-    box, gaps, z, unit = (
-        state.control.box,
-        state.control.gaps,
-        state.control.z,
-        state.duals.scales.f,
-    )
+    (box, _, gaps, z, *_), unit = state.control, state.duals.scales.f
     changes = both_ways(affine) * box.has_bound, change_of_duals(z, gaps, 0.0, affine)
     dgaps, dz = (longest_share(a, da, 0.0) * da for a, da in zip((gaps, z), changes, strict=True))
     mean, reached = box.mean(gaps * z) / unit, box.mean((gaps + dgaps) * (z + dz)) / unit

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..._iteration.progress import Progress
+from ..._iteration.status import RUNNING
+from ..._kernels import flow
 from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
 from .least_squares import Part
 from .units import Metric
@@ -34,9 +36,9 @@ class Control(NamedTuple):
     progress: Progress
     gain: Scalar  # the fall of f since the last progress
     least_error: Scalar  # that a check has found
-    stage: Int[Array, ""]
-    moves: Bool[Array, ""]  # whether the latest solve gave a step to take
-    status: Int[Array, ""]
+    stage: Int[ArrayLike, ""] = STEPPING
+    moves: Bool[Array, ""] = flow.TRUE  # whether the latest solve gave a step to take
+    status: Int[ArrayLike, ""] = RUNNING
     exact: tuple[Matrices, ...] | None = None  # a direct run keeps those that it has computed here
 
     @property

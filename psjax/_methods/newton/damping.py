@@ -33,9 +33,8 @@ def damped_model(iterate: Iterate, matrices: tuple[Matrices, ...]) -> Model:
     def damped(h: Matrices, metric: Metric | None, sigma: Scalars) -> Matrices:
         return flow.cond(sigma.any(), lambda: metric.added_to(h, sigma), lambda: h) if metric else h
 
-    hessian = iterate.hessian.with_matrices(
-        list(map(damped, matrices, control.metrics, control.damping))
-    )
+    groups = map(damped, matrices, control.metrics, control.damping)
+    hessian = iterate.hessian.with_matrices(list(groups))
     differs = blocks.any_of(control.damping) | control.needs_true_matrices
     diagonal = flow.cond(differs, hessian.diagonal, lambda: control.diagonal)
     # A variable with little curvature of its own gets enough to keep it within the radius.
@@ -55,13 +54,10 @@ def more_convex(iterate: Iterate) -> Control:
         return xp.maximum(sigma, xp.clip(_RISE * sigma, _LEAST_SHARE * delta, _MOST_SHARE * delta))
 
     def raised(control: Control) -> Control:
-        groups = zip(
-            iterate.hessian.matrices, new := units.metrics(iterate), old.damping, strict=True
-        )
+        metrics, fit = units.metrics(iterate), replaced(old.fit, switched=flow.FALSE)
+        groups = zip(iterate.hessian.matrices, metrics, old.damping, strict=True)
         damping = tuple(metric and of_group(h, metric, sigma) for h, metric, sigma in groups)
-        return control._replace(
-            metrics=new, damping=damping, fit=replaced(old.fit, switched=flow.FALSE)
-        )
+        return control._replace(metrics=metrics, damping=damping, fit=fit)
 
     control = flow.update_if(steps, raised, old)
     pairs = zip(control.damping, old.damping, strict=True)
@@ -99,8 +95,7 @@ def revised(iterate: Iterate, before: Iterate, search: Search, ratio: Scalar) ->
         damping = tuple(metric and of_group(i, metric) for i, metric in enumerate(metrics))
         return control._replace(metrics=metrics, damping=damping)
 
-    new = old._replace(
-        damping=_none(old), roundings=xp.maximum(old.roundings / _ROUNDINGS_FACTOR, 1)
-    )
+    roundings = xp.maximum(old.roundings / _ROUNDINGS_FACTOR, 1)
+    new = old._replace(damping=_none(old), roundings=roundings)
     is_doubted = blocks.any_of(old.damping) & ~(abs(ratio - 1) < _TRUSTED)
     return flow.update_if(search.backtracked | is_doubted, with_errors, new)

@@ -78,9 +78,8 @@ def minimize_on_box(model: Model, rules: RoundRules, first: Rounds) -> Rounds:
         found, memory = solve_on_face(model, rules, free, slope, r.memory)
         ray = flow.cond(found.convex, lambda: r.ray, lambda: xp.where(free, found.ray, r.ray))
         convex, counts = found.convex & xp.isfinite(found.step).all(), tally(r.counts, found.counts)
-        return r._replace(
-            step=r.step + found.step, ray=ray, convex=convex, memory=memory, counts=counts
-        )
+        step = r.step + found.step
+        return r._replace(step=step, ray=ray, convex=convex, memory=memory, counts=counts)
 
     if not rules.bounded:
         r = solve(model, movable, model.gradient, first)
@@ -105,10 +104,8 @@ def minimize_on_box(model: Model, rules: RoundRules, first: Rounds) -> Rounds:
         shift, diagonal, free, there = flow.update_if(~hard, on_springs, plain)
         face = model._replace(shift=shift, diagonal=diagonal)
         new = solve(face, free, there, r._replace(step=start, held=held))
-        unjudged = r.best, flow.FALSE
-        line, good = flow.update_if(
-            hard & new.convex, lambda _: _project(model, new.step), unjudged
-        )
+        is_judged, unjudged = hard & new.convex, (r.best, flow.FALSE)
+        line, good = flow.update_if(is_judged, lambda _: _project(model, new.step), unjudged)
         return new._replace(
             best=flow.select(line.change() < r.best.change(), line, r.best),
             stiffness=xp.where(hard, HARD, _STIFFENING * r.stiffness),

@@ -24,18 +24,16 @@ from ..._solvers.interface import Counts, Solver, tally
 from ..._solvers.jacobians import FromJacobians, Linearized, hides_rank
 from ..._structure.gauss_newton import second_order_gradient
 from ..._structure.hessian import Hessian
+from ..._structure.objective import Objective
 from . import units
 from .line_search import Search
 
 # Damping falls by this factor an iteration, or by its square if the model was too cautious.
 DECAY = 0.3
-# λ starts at 0, unless a typical read is of a variable that this many elements share, as a camera
-# is shared. Such a graph has no long chains for λ to hinder. Its other variables may be barely
-# determined, and a plain step can throw a point behind its camera, from where it does not return.
-_HUB = 100
-# λ then starts at this share of the diagonal.
-_FIRST = 1e-3
-# It rises after a step that was cut to less than this share.
+# λ starts at 0, or at the second value if a typical read is of a variable that this many elements
+# share, as a camera is. A plain step can throw a point behind its camera. Ablation "hubs".
+_HUB, _FIRST = 100, 1e-3
+# λ rises after a step that was cut to less than this share. Ablation "Marquardt's damping".
 _VERY_SHORT = 0.1
 # The path is straight again once its bend is this share of the step.
 _STRAIGHT = 0.02
@@ -51,6 +49,7 @@ class Part:
     Attributes:
         reach: The radius starts at this multiple of the size of x.
         growth: It stays this many times as long as the latest step.
+        fall: A curvature keeps at least this share of itself in a step.
         is_accurate: Whether solves are to many digits and pass the radius, and searches do not.
         marquardt: λ.
         switched: Whether the groups have exact matrices in this iteration.
@@ -62,13 +61,11 @@ class Part:
     is_accurate: ClassVar[bool] = False
 
     marquardt: Scalar
-    switched: Bool[Array, ""]
+    switched: Bool[Array, ""] = flow.FALSE
 
-    def completed(
-        self, iterate: Iterate, hessian: Hessian, guard: Vector
-    ) -> tuple[Hessian, Vector]:
+    def completed(self, iterate: Iterate, plain: Hessian, guard: Vector) -> tuple[Hessian, Vector]:
         """And what to add to its diagonal, which needs the `guard` against its rounding errors."""
-        return hessian, guard
+        return plain, guard
 
     def solving(self, solver: Solver, memory: PyTree) -> tuple[Solver, PyTree]:
         return solver, memory
@@ -97,23 +94,18 @@ class Fit(Part):
     fall: ClassVar[float] = 0.5
     is_accurate: ClassVar[bool] = True
 
-    shortened: Bool[Array, ""]  # whether the latest step was
-    bending: Bool[Array, ""]
-    blurred: Bool[Array, ""]  # whether rounding hides the rank of J
+    shortened: Bool[Array, ""] = flow.FALSE  # whether the latest step was
+    bending: Bool[Array, ""] = flow.FALSE
+    blurred: Bool[Array, ""] = flow.FALSE  # whether rounding hides the rank of J
 
     @staticmethod
-    def first(iterate: Iterate, readers: Vector) -> Fit:
+    def first(objective: Objective, readers: Vector) -> Fit:
         has_hubs = xp.vdot(readers, readers) >= _HUB * readers.sum()
-        marquardt = (has_hubs & (not iterate.objective.sizes.is_small)) * _FIRST
-        return Fit(0 * iterate.point.fun + marquardt, *[flow.FALSE] * 4)
+        return Fit(0 * readers[0] + _FIRST * (has_hubs & (not objective.sizes.is_small)))
 
-    def completed(
-        self, iterate: Iterate, hessian: Hessian, guard: Vector
-    ) -> tuple[Hessian, Vector]:
+    def completed(self, iterate: Iterate, plain: Hessian, guard: Vector) -> tuple[Hessian, Vector]:
         objective, point, _, control, *_ = iterate
-        hessian, guard = Linearized.of(
-            objective, point, hessian, guard, ~control.needs_true_matrices
-        )
+        hessian, guard = Linearized.of(objective, point, plain, guard, ~control.needs_true_matrices)
         return hessian, guard + self.marquardt * control.curvatures
 
     def solving(self, solver: Solver, memory: PyTree) -> tuple[Solver, PyTree]:

@@ -111,13 +111,12 @@ def rounding_errors(iterate: Iterate) -> tuple[Scalars, ...]:
     """Of the elements' values. Rounding x changes an element's gradient by about ε|H||U||x|."""
     point, eps = iterate.point, shares(iterate.point.x).rounding
 
-    def of_group(i: int, f: Scalars, g: Vectors, y: Vectors) -> Scalars:
+    def of_group(i: int) -> Scalars:
+        f, g, y = point.values[i], point.gradients[i], point.variables[i]
         incidence, matrices = iterate.hessian.incidences[i], iterate.hessian.matrices[i]
         size = abs(y) if incidence.transform is None else incidence.magnitudes(abs(point.x))
         if loops := blocks.loops_for(g, matrices):
             return loops.rounding_errors(eps, f, g, matrices, size)
         return eps * (abs(f) + blocks.dot(abs(g) + abs(blocks.diagonal(matrices)) * size, size))
 
-    return tuple(
-        map(of_group, range(len(point.values)), point.values, point.gradients, point.variables)
-    )
+    return tuple(map(of_group, range(len(point.values))))

@@ -7,12 +7,11 @@ from __future__ import annotations
 
 from typing import ClassVar, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._iteration.check import Origin
 from ..._iteration.progress import Progress
-from ..._iteration.status import CONVERGED, RUNNING
+from ..._iteration.status import CONVERGED
 from ..._iteration.strategy import Iterate, Line, Model, Proposal, Strategy, Trial
 from ..._kernels import flow
 from ..._kernels.blocks import Matrices, Vector, Vectors
@@ -21,8 +20,8 @@ from ..._kernels.thresholds import shares
 from ..._models.differences import secant_diagonals
 from ..._solvers.interface import Counts, Direction, IfIndefinite, Solver, tally
 from ..._structure.objective import Objective, Point
-from . import damping, faces, line_search, saddles, stopping, units
-from .control import EXAMINING, PROBING, STEPPING, Control
+from . import damping, faces, line_search, stopping, units
+from .control import EXAMINING, PROBING, Control
 from .least_squares import Fit, Part
 
 # The share of its residual that a solve may leave, unless it is to be accurate.
@@ -47,20 +46,16 @@ class ElementDamping(Strategy):
 
     def init(self, iterate: Iterate) -> Control:
         objective, point, hessian, _, _, models, _ = iterate
-        zero, diagonal, readers = (
-            0 * point.fun,
-            hessian.diagonal(),
-            objective.readers(point.x.dtype),
-        )
-        fit = Fit.first(iterate, readers) if any(models.linearized) else Part(zero, flow.FALSE)
-        radius = fit.reach / units.REACH * units.first_radius(iterate, diagonal)
-        curvatures = units.first_curvatures(hessian, diagonal, point.gradient, radius)
+        zero, diagonal = 0 * point.fun, hessian.diagonal()
+        readers = objective.readers(point.x.dtype)
+        fit = Fit.first(objective, readers) if any(models.linearized) else Part(zero)
+        radius = fit.reach * units.scale_of_x(iterate, diagonal)
         groups = zip(hessian.groups(), point.gradients, models.linearized, strict=True)
         metrics = tuple(None if skip else units.Metric.blank(*each, g) for each, g, skip in groups)
         control = Control(
             radius=radius,
             diagonal=diagonal,
-            curvatures=curvatures,
+            curvatures=units.first_curvatures(iterate, diagonal, radius),
             readers=readers,
             noise=line_search.rounding_errors(iterate),
             metrics=metrics,
@@ -75,9 +70,6 @@ class ElementDamping(Strategy):
             progress=Progress.at(Origin.of(objective, point, diagonal)),
             gain=zero,
             least_error=zero + xp.inf,
-            stage=xp.int32(STEPPING),
-            moves=flow.TRUE,
-            status=xp.int32(RUNNING),
         )
         return stopping.at_new_point(iterate._replace(control=control))
 
@@ -93,7 +85,7 @@ class ElementDamping(Strategy):
         matrices = flow.update_if(control.needs_true_matrices, exact, hessian.matrices)
         matrices = flow.update_if(control.stage == EXAMINING, differenced, matrices)
         model = damping.damped_model(iterate, matrices)
-        return flow.update_if(control.stage == PROBING, lambda m: saddles.probe(iterate, m), model)
+        return flow.update_if(control.stage == PROBING, lambda m: stopping.probe(iterate, m), model)
 
     def subproblem(
         self, iterate: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
@@ -114,7 +106,7 @@ class ElementDamping(Strategy):
             free = rules.movable & ~rounds.held
             return faces.solve_on_face(model, rules, free, gradient, rounds.memory)[0]
 
-        found = flow.cond(probes, lambda: saddles.escape(iterate, model, rounds.ray), judged)
+        found = flow.cond(probes, lambda: stopping.escape(iterate, model, rounds.ray), judged)
         differences = (control.stage == EXAMINING) * models.gradients_for_differences(objective)
         counts = tally(rounds.counts, Counts(gradients=differences))
         return control.fit.proposed(iterate, Proposal(*found, rounds.memory, counts), solve)
@@ -131,35 +123,30 @@ class ElementDamping(Strategy):
 
         step, counts = search.point.x - iterate.point.x, Counts(*[search.evaluations] * 2)
         ratio = search.change / line.change(xp.minimum(search.length, 1))
-        accepted = flow.update_if(probes, lambda _: saddles.has_escaped(search), search.found)
+        accepted = flow.update_if(probes, lambda _: stopping.has_escaped(search), search.found)
         details = iterate, proposal, search, step
         return Trial(accepted, search.point, abs(step).max(), ratio, counts, details)
 
     def revise(self, iterate: Iterate, trial: Trial) -> Control:
-        (before, proposal, search, step), old = trial.details, iterate.control
-        probed = before.control.stage == PROBING
+        (before, proposal, search, step), ratio = trial.details, trial.ratio
+        old, probed = iterate.control, before.control.stage == PROBING
 
         def revised(_: Control) -> Control:
-            diagonal, g = iterate.hessian.diagonal(), iterate.point.gradient
-            length = units.length(step, old.curvatures)
+            diagonal, length = iterate.hessian.diagonal(), units.length(step, old.curvatures)
             radius = units.next_radius(iterate, diagonal, trial.accepted, length)
-            fit = flow.update_if(
-                ~probed, lambda f: f.after_search(before, proposal, search), old.fit
-            )
+            fit = flow.select(probed, old.fit, old.fit.after_search(before, proposal, search))
             releasable, stiffness = faces.soft_bounds(iterate, old.releasable)
             control = stopping.after_step(before, old, trial, search)._replace(
                 radius=radius,
                 diagonal=diagonal,
-                curvatures=units.next_curvatures(old.curvatures, fit.fall, diagonal, g, radius),
+                curvatures=units.next_curvatures(iterate, diagonal, radius),
                 fit=fit,
                 releasable=releasable,
                 stiffness=stiffness,
                 noise=line_search.rounding_errors(iterate),
                 exact=None,
             )
-            control = damping.revised(
-                iterate._replace(control=control), before, search, trial.ratio
-            )
+            control = damping.revised(iterate._replace(control=control), before, search, ratio)
             return stopping.at_new_point(iterate._replace(control=control))
 
         is_minimum = probed & ~trial.accepted
@@ -171,11 +158,6 @@ class ElementDamping(Strategy):
 
     def exact_matrices(self, control: Control) -> tuple[Matrices, ...] | None:
         return control.exact
-
-    def suspect(self, control: Control) -> tuple[int, int] | None:
-        blame = [np.asarray([] if sigma is None else sigma) for sigma in control.damping]
-        group = int(np.argmax([each.max(initial=0) for each in blame]))
-        return (group, int(blame[group].argmax())) if blame[group].any() else None
 
 
 def _convexified(

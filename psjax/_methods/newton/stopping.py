@@ -1,20 +1,24 @@
 """How the default method ends. Its own step goes to the check of success before it is taken.
 
 Damping and approximate matrices can make a step too short. So a verdict on such a step is only a
-reason to *examine* the point, with the true matrices and no damping.
+reason to *examine* the point, with the true matrices and no damping. A solution is then *probed*:
+the solver gets the exact Hessian and a pseudo-random gradient, and reports any negative curvature.
 """
 
 from __future__ import annotations
 
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._iteration.check import NewtonStep, verdict
-from ..._iteration.progress import PATIENCE
+from ..._iteration.progress import PATIENCE, Progress
 from ..._iteration.status import CONVERGED, ROUNDING, RUNNING
 from ..._iteration.strategy import Iterate, Line, Model, Trial
 from ..._kernels import blocks, flow
+from ..._kernels.blocks import Vector
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
+from ..._structure.objective import sum_elements
 from . import damping, units
 from .control import EXAMINING, PROBING, STEPPING, Control
 from .line_search import Search
@@ -34,9 +38,8 @@ def after_step(before: Iterate, control: Control, trial: Trial, search: Search) 
     gain = xp.where(trial.accepted, -search.change / xp.maximum(trial.ratio, 1), 0)
     is_seen = abs(search.point.x - x) > rounding * (abs(x) + abs(x - control.progress.origin.x))
     has_moved = is_seen.any() & (gain > negligible * control.steepness**2)
-    return control._replace(
-        progress=control.progress.after_step(has_moved), gain=control.gain + gain
-    )
+    progress = control.progress.after_step(has_moved)
+    return control._replace(progress=progress, gain=control.gain + gain)
 
 
 def at_new_point(iterate: Iterate) -> Control:
@@ -71,18 +74,15 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
     shifted, diagonal = is_plain * xp.vdot(d, model.shift * d), abs(model.unshifted)
     control, status = _status(iterate, control, NewtonStep(d, -line.slope, shifted, diagonal))
 
-    def ended() -> Control:
+    def ended(control: Control) -> Control:
         is_doubtful = (status == CONVERGED) & (control.criticality > iterate.tolerances.gtol)
         final = xp.where(control.fit.hides_rank(iterate, model, is_doubtful), ROUNDING, status)
         return _probing_if(final == CONVERGED, iterate, control._replace(status=final))
 
     # A Gauss-Newton matrix may be singular at a minimizer, and so cannot tell of a failure.
     is_final = examines | (is_plain & ((status == CONVERGED) | (not any(models.linearized))))
-    return flow.update_if(
-        ~control.moves,
-        lambda c: flow.cond(is_final, ended, lambda: _examining(iterate, c)),
-        control,
-    )
+    control = flow.update_if(~control.moves & is_final, ended, control)
+    return flow.update_if(~control.moves & ~is_final, lambda c: _examining(iterate, c), control)
 
 
 def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Control, Array]:
@@ -94,15 +94,15 @@ def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Con
     # In a narrow valley f goes on falling while the gradient does not.
     gains = (error > 0) & (control.gain > negligible * found.scale)
     progress = control.progress._replace(idle=control.progress.idle * ~gains)
-    patience = _PATIENCE_OF_UPDATES if learns else PATIENCE
+    patience = xp.where(error <= negligible, _PATIENCE_IF_ACCURATE, PATIENCE)
+    patience = _PATIENCE_OF_UPDATES if learns else patience
 
     # Gauss-Newton steps converge only linearly, and so would end just within the usual aim.
     aim = rounding if control.fit.is_accurate else negligible
     is_slow = (least < error) & (error <= small**2) & (not learns)
     of_error = xp.where(tolerances.unit_free & ~is_slow, error / aim, 0)
     shortfall = xp.fmax(control.criticality / tolerances.gtol, of_error)
-    most_idle = 2 * _PATIENCE_OF_UPDATES
-    status = progress.status(tolerances, found, shortfall, point.fun, patience, most_idle)
+    status = progress.status(tolerances, found, shortfall, (patience, 2 * _PATIENCE_OF_UPDATES))
 
     moves = status == RUNNING
     control = control._replace(progress=progress, gain=control.gain * ~gains, moves=moves)
@@ -110,7 +110,7 @@ def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Con
 
 
 def _examining(iterate: Iterate, control: Control) -> Control:
-    radius = xp.maximum(control.radius, units.first_radius(iterate, control.diagonal))
+    radius = xp.maximum(control.radius, units.REACH * units.scale_of_x(iterate, control.diagonal))
     return damping.undamped(control)._replace(stage=xp.int32(EXAMINING), radius=radius)
 
 
@@ -123,3 +123,40 @@ def _probing_if(is_solution: Bool[Array, ""], iterate: Iterate, control: Control
     status = xp.where(probes, RUNNING, xp.where(is_solution, CONVERGED, control.status))
     control = control._replace(stage=xp.where(probes, PROBING, STEPPING), status=status)
     return flow.update_if(probes, damping.undamped, control)
+
+
+def probe(iterate: Iterate, model: Model) -> Model:
+    """It ignores eigenvalues above −√ε times the diagonal, or −√ftol. It may also move the
+    variables that a bound holds only by a negligible force."""
+    control, (x, _, g, *_), hessian = iterate.control, iterate.point, model.hessian
+    diagonal, (down, up) = model.unshifted, iterate.objective.step_bounds(x)
+    curvatures = units.first_curvatures(iterate, diagonal, control.radius)
+    shift = xp.sqrt(xp.maximum(np.finfo(x.dtype).eps, iterate.tolerances.ftol)) * curvatures
+    is_felt = abs(g) > shares(x).passable * iterate.objective.forces(iterate.point)
+    is_felt &= g**2 > shares(x).negligible * curvatures * control.steepest**2
+    room = xp.where(is_felt & (xp.where(g > 0, down, up) == 0), 0 * x, xp.inf)
+    gradient = blocks.pseudo_random(x) * xp.sqrt(curvatures) * (control.readers > 0)
+    return Model(gradient, hessian, shift, diagonal + shift, -room, room, model.exact)
+
+
+def escape(iterate: Iterate, model: Model, ray: Vector) -> tuple[Line, Control]:
+    """The better of the two ways along a ray, if the box leaves it its negative curvature."""
+    control, (down, up) = iterate.control, iterate.objective.step_bounds(iterate.point.x)
+    model = model._replace(gradient=iterate.point.gradient, lower=down, upper=up)
+
+    def along_ray(_: Line) -> Line:
+        length = xp.maximum(control.radius / units.REACH, units.scale_of_x(iterate, model.diagonal))
+        step = ray * (length / units.length(ray, model.positive_scale))
+        one, other = (model.along(model.project(way)) for way in (step, -step))
+        return flow.select(one.change() <= other.change(), one, other)
+
+    line = flow.update_if(ray.any(), along_ray, Line(ray, *[0 * control.radius] * 2))
+    fresh, moves = Progress.at(control.progress.origin), line.curvature < 0
+    return line, control._replace(progress=fresh, least_error=fresh.least[0], moves=moves)
+
+
+def has_escaped(search: Search) -> Bool[Array, ""]:
+    """The gain is due to the curvature, and is no trifle beside the slopes of single elements."""
+    slope = sum_elements(each.slope for each in search.elements)
+    least = shares(slope).passable * sum_elements(abs(each.slope) for each in search.elements)
+    return search.found & (-search.change > xp.maximum(-2 * slope, least))

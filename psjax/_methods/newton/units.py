@@ -14,68 +14,67 @@ from ..._kernels import blocks, flow
 from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector, Vectors
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
-from ..._structure.hessian import Hessian
 from ..._structure.incidence import Incidence
 from ..._structure.operators import Operator
 
 # The radius starts at this multiple of the size of x.
 REACH = 10.0
-# The radius and the curvatures fall by at most this factor in a step, since a diagonal entry may
-# pass through zero by chance.
+# The radius falls by at most this factor in a step.
 _MOST_FALL = 1e-3
 
 
-def first_curvatures(
-    hessian: Hessian, diagonal: Vector, gradient: Vector, radius: Scalar
-) -> Vector:
+def first_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
     """A variable with neither curvature nor slope tells nothing of its unit, and gets another's."""
-    own = next_curvatures(0 * diagonal, 0, diagonal, gradient, radius)
+    own = _own_curvatures(iterate, diagonal, radius)
 
     def off_diagonal(_: Scalar) -> Scalar:
-        largest = blocks.add_up(blocks.norm(h).max(initial=0) for h in hessian.matrices)
+        largest = blocks.add_up(blocks.norm(h).max(initial=0) for h in iterate.hessian.matrices)
         return xp.where(largest > 0, largest, 1)
 
     return xp.where(own > 0, own, flow.update_if(~own.any(), off_diagonal, own.max()))
 
 
-def next_curvatures(
-    old: Vector, fall: float, diagonal: Vector, g: Vector, radius: Scalar
-) -> Vector:
+def next_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
+    """They do not fall at once, since a diagonal entry may pass through zero by chance."""
+    own, old = _own_curvatures(iterate, diagonal, radius), iterate.control.curvatures
+    return xp.where(own > 0, xp.maximum(own, iterate.control.fit.fall * old), old)
+
+
+def _own_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
     """With these, no variable alone steps beyond the radius."""
-    own = xp.maximum(abs(diagonal), (g / radius) ** 2)
-    is_known = own > float(np.finfo(own.dtype).tiny) ** 0.75
-    return xp.where(is_known, xp.maximum(own, fall * old), old)
+    own = xp.maximum(abs(diagonal), (iterate.point.gradient / radius) ** 2)
+    return xp.where(own > float(np.finfo(own.dtype).tiny) ** 0.75, own, 0)
 
 
 def length(step: Vector, curvatures: Vector) -> Scalar:
     return xp.sqrt((curvatures * step**2).max())
 
 
-def size(iterate: Iterate, diagonal: Vector, x: Vector) -> Scalar:
+def _size(iterate: Iterate, diagonal: Vector, x: Vector) -> Scalar:
     """Of a point, in the norm of `length`."""
     x = x * iterate.objective.movable
     return xp.sqrt((abs(diagonal) * x**2 + abs(iterate.point.gradient * x)).max())
 
 
-def first_radius(iterate: Iterate, diagonal: Vector) -> Scalar:
+def scale_of_x(iterate: Iterate, diagonal: Vector) -> Scalar:
     """At the origin x has no size, and the box, the gradient or f has to give one."""
     point, objective = iterate.point, iterate.objective
 
     def at_origin(_: Scalar) -> Scalar:
         g, square = point.gradient * objective.movable, xp.ones_like(point.fun)
-        by_box = size(iterate, diagonal, objective.upper - objective.lower) ** 2
+        by_box = _size(iterate, diagonal, objective.upper - objective.lower) ** 2
         by_gradient = objective.sizes.variables * blocks.finite(g * (g / abs(diagonal))).sum()
         for better in (abs(g).max(), abs(point.fun), by_gradient, by_box):
             square = xp.where((better > 0) & xp.isfinite(better), better, square)
         return xp.sqrt(square)
 
-    own = size(iterate, diagonal, point.x)
-    return REACH * flow.update_if(own == 0, at_origin, own)
+    own = _size(iterate, diagonal, point.x)
+    return flow.update_if(own == 0, at_origin, own)
 
 
 def next_radius(iterate: Iterate, diagonal: Vector, accepted: Array, length: Scalar) -> Scalar:
     """It follows the size of x down, though not at once, and falls after a search that failed."""
-    radius, natural = iterate.control.radius, REACH * size(iterate, diagonal, iterate.point.x)
+    radius, natural = iterate.control.radius, REACH * _size(iterate, diagonal, iterate.point.x)
     least = xp.where(accepted, iterate.control.fit.growth * length, length)
     return xp.maximum(xp.clip(accepted * natural, _MOST_FALL * radius, radius), least)
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Int, PyTree
@@ -17,27 +15,12 @@ from ..._kernels.blocks import Scalar, Vector, Vectors
 from ..._kernels.flow import xp
 from ..._solvers.interface import Counts, IfIndefinite, Solver, longest_step, tally
 from ..._structure.objective import Objective, Point, sum_elements
+from ..._system.former_names import formerly
 from .cauchy import generalized_cauchy_step
 
 _LARGEST_FORCING = 0.1  # (4.2)
 # The radius grows at every very successful step; the cap only keeps its square finite.
 _LARGEST_RADIUS_EXPONENT = 0.25
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _formerly(**names: str) -> Callable[[F], F]:
-    """Let a method also take its arguments by the names of the first release, given as old=new."""
-
-    def decorate(method: F) -> Any:
-        @functools.wraps(method)
-        def renamed(*arguments: Any, **keywords: Any) -> Any:
-            return method(*arguments, **{names.get(k, k): v for k, v in keywords.items()})
-
-        vars(renamed)["former_names"] = names  # for the comparison with the releases
-        return renamed
-
-    return decorate
 
 
 class Region(NamedTuple):
@@ -81,17 +64,17 @@ class TrustRegion(Strategy):
                 "model stores none. Leave out the preset."
             )
 
-    @_formerly(problem="objective")
+    @formerly(problem="objective")
     def starting_scales(
         self, objective: Objective, point: Point
     ) -> tuple[tuple[Vectors, ...], Counts]:
         return tuple(map(xp.ones_like, point.gradients)), Counts()
 
-    @_formerly(at="iterate")
+    @formerly(at="iterate")
     def init(self, iterate: Iterate) -> Region:
         return Region(self.initial * iterate.objective.projected_gradient(iterate.point))
 
-    @_formerly(at="iterate")
+    @formerly(at="iterate")
     def model(self, iterate: Iterate) -> Model:
         """Equations (3.1) and (3.3)."""
         g, radius = iterate.point.gradient, iterate.control.radius
@@ -103,7 +86,7 @@ class TrustRegion(Strategy):
         step = generalized_cauchy_step(model.hessian, model.gradient, model.lower, model.upper)
         return model.along(step)
 
-    @_formerly(at="iterate")
+    @formerly(at="iterate")
     def subproblem(
         self, iterate: Iterate, model: Model, cauchy: Line, solver: Solver, memory: PyTree
     ) -> Proposal:
@@ -129,7 +112,7 @@ class TrustRegion(Strategy):
         step, memory, counts = flow.update_if(unsolved, solve, (cauchy.step, memory, tally()))
         return Proposal(model.along(step), iterate.control, memory, counts)
 
-    @_formerly(at="iterate", line="proposal")
+    @formerly(at="iterate", line="proposal")
     def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial:
         """Equations (3.5) and (3.6). A gradient is evaluated only where the value is good."""
         objective, point, line = iterate.objective, iterate.point, proposal.line
@@ -141,7 +124,7 @@ class TrustRegion(Strategy):
         counts = Counts(evaluations=1, gradients=good)
         return Trial(good & reached.is_finite, reached, abs(line.step).max(), ratio, counts)
 
-    @_formerly(at="iterate")
+    @formerly(at="iterate")
     def revise(self, iterate: Iterate, trial: Trial) -> Region:
         """Equation (3.7)."""
         radius = iterate.control.radius
@@ -149,7 +132,7 @@ class TrustRegion(Strategy):
         largest = np.finfo(radius.dtype).max ** _LARGEST_RADIUS_EXPONENT
         return Region(xp.where(trial.accepted, xp.minimum(grown, largest), self.shrink * radius))
 
-    @_formerly(at="iterate")
+    @formerly(at="iterate")
     def status(self, iterate: Iterate) -> Int[Array, ""]:
         x = iterate.point.x
         converged = iterate.objective.projected_gradient(iterate.point) <= iterate.tolerances.gtol
