@@ -45,6 +45,7 @@ _NAMES = {
     r"control\.(radius|damping\.\d+)": r"\1",
     r"control\.(roundings|releasable|stiffness|steepest|progress\..*)": r"strategy.\1",
     r"control\.(curvatures|metrics\..*|fit\..*|gain|least_error|stage|status)": r"strategy.\1",
+    r"control\.norm": "strategy.fit.scale",
     r"memory(.*)": r"solver\1",
     r"duals\.at\.values": "values.constraints",
     r"duals\.(multipliers|gradient|scales\..*)": r"\1",
@@ -58,7 +59,7 @@ _NAMES = {
 _PER_ELEMENT = re.compile(
     r".*\b(?:values|gradients|matrices|damping|metrics)\.(\d+)(?:\.(?!inner)[a-z]+)?"
 )
-_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.origin\..*)")
+_PER_VARIABLE = re.compile(r"x|strategy\.(curvatures|progress\.origin\..*|fit\.scale)")
 # The same elements give the same values at the saved point, up to another compiler's rounding.
 _SAME_VALUES = 1e-9
 

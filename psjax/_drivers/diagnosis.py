@@ -57,12 +57,6 @@ def diagnose(objective: Objective, point: Point, start: Vector) -> Fault | None:
     return _not_finite(objective, samples) or _kink(point, samples)
 
 
-def most_damped(damping: tuple[np.ndarray | None, ...]) -> Fault | None:
-    """`damping` has the default method's σᵢ for each group that has any."""
-    found = [(s.max(), i, s.argmax()) for i, s in enumerate(damping) if s is not None and s.any()]
-    return Fault("The model is worst for {}.", *map(int, max(found)[1:])) if found else None
-
-
 def _not_finite(objective: Objective, samples: list[Point]) -> Fault | None:
     for sample in samples[:-1]:
         for group, (f, g) in enumerate(zip(sample.values, sample.gradients, strict=True)):

@@ -24,7 +24,7 @@ from .._solvers.workspace import Workspace
 from .._structure.objective import Objective
 from .._system.memory import keep_freed_memory
 from .checkpoint import Checkpoint
-from .diagnosis import Fault, diagnose, most_damped
+from .diagnosis import Fault, diagnose
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
@@ -179,11 +179,14 @@ class DirectRun:
 
     def fault(self, x0: np.ndarray) -> Fault | None:
         """The element that is most to blame for a stall, if one can be named."""
-        objective, state, found = self._setting.objective, self.state, None
+        (objective, algorithm, *_), state, found = self._setting, self.state, None
         if self._on_host:
             with flow.running(direct=True):
                 found = diagnose(objective, state.point, objective.pad(x0))
-        return found or most_damped(jax.tree.map(to_host, getattr(state.control, "damping", ())))
+        if found or state.duals is not None:
+            return found
+        suspect = algorithm.strategy.suspect(jax.tree.map(to_host, state.control))
+        return suspect and Fault("The model is worst for {}.", *suspect)
 
     def _init(self, start: Start) -> State:
         if self._on_host:

@@ -158,3 +158,7 @@ class Strategy(Choice):
     def exact_matrices(self, control: PyTree) -> tuple[Matrices, ...] | None:
         """Those at the present point, if it has computed them. Only a direct run may ask."""
         return None
+
+    def suspect(self, control: PyTree) -> tuple[int, int] | None:
+        """The group and the element most likely to blame for a stall, if it can tell."""
+        return None

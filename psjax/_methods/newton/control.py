@@ -22,6 +22,7 @@ class Control(NamedTuple):
     radius: Scalar
     diagonal: Vector  # of the undamped Hessian
     curvatures: Vector
+    norm: Vector  # the weights of that in which the radius is measured
     readers: Vector  # how many elements read each variable
     noise: tuple[Scalars, ...]  # the rounding errors of the elements' values
     metrics: tuple[Metric | None, ...]  # up to date only if there is any damping

@@ -13,7 +13,7 @@ from ..._kernels.thresholds import shares
 from . import units
 from .control import Control
 from .least_squares import DECAY
-from .line_search import Search
+from .line_search import Changes, Search
 from .units import Metric
 
 # Damping ends after a step whose gain was within this share of the prediction.
@@ -84,11 +84,20 @@ def revised(iterate: Iterate, before: Iterate, search: Search, ratio: Scalar) ->
     decay = xp.where((ratio > 1) & ~search.backtracked, DECAY**2, DECAY)
 
     def of_group(i: int, metric: Metric) -> Scalars:
-        """At least the multiple of its metric that would have made each element's model exact."""
-        step, slope, change, _ = search.elements[i]
-        error = change - slope - blocks.quadratic_forms(before.hessian.matrices[i], step) / 2
-        excess = 2 * error * (abs(error) > old.noise[i]) / metric.squared_lengths(step)
-        return xp.maximum(decay * old.damping[i], blocks.finite(excess))
+        def excess(changes: Changes, matrices: Matrices) -> Scalars:
+            """The multiple of its metric that would have made each element's model exact."""
+            step, slope, change, _ = changes
+            error = change - slope - blocks.quadratic_forms(matrices, step) / 2
+            error *= abs(error) > old.noise[i]
+            return blocks.finite(2 * error / metric.squared_lengths(step))
+
+        def with_rejected(sigma: Scalars) -> Scalars:
+            return xp.maximum(sigma, excess(search.first[i], iterate.hessian.matrices[i]))
+
+        near = excess(search.elements[i], before.hessian.matrices[i])
+        return flow.update_if(
+            search.backtracked, with_rejected, xp.maximum(decay * old.damping[i], near)
+        )
 
     def with_errors(control: Control) -> Control:
         metrics = units.metrics(iterate)

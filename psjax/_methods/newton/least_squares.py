@@ -49,7 +49,7 @@ class Part:
     Attributes:
         reach: The radius starts at this multiple of the size of x.
         growth: It stays this many times as long as the latest step.
-        fall: A curvature keeps at least this share of itself in a step.
+        fall: A weight in its norm keeps at least this share of itself in a step.
         is_accurate: Whether solves are to many digits and pass the radius, and searches do not.
         marquardt: λ.
         switched: Whether the groups have exact matrices in this iteration.
@@ -57,7 +57,7 @@ class Part:
 
     reach: ClassVar[float] = units.REACH
     growth: ClassVar[float] = 4.0
-    fall: ClassVar[float] = 1e-3
+    fall: ClassVar[float] = 0.0
     is_accurate: ClassVar[bool] = False
 
     marquardt: Scalar
@@ -87,7 +87,7 @@ class Part:
 @pytree
 class Fit(Part):
     """A parameter must not be carried to where it no longer matters, so the radius is shorter and
-    a curvature at most halves. A rough step can lead into another valley."""
+    its weights at most halve. A rough step can lead into another valley."""
 
     reach: ClassVar[float] = 1.0
     growth: ClassVar[float] = 2.0
@@ -106,7 +106,7 @@ class Fit(Part):
     def completed(self, iterate: Iterate, plain: Hessian, guard: Vector) -> tuple[Hessian, Vector]:
         objective, point, _, control, *_ = iterate
         hessian, guard = Linearized.of(objective, point, plain, guard, ~control.needs_true_matrices)
-        return hessian, guard + self.marquardt * control.curvatures
+        return hessian, guard + self.marquardt * control.norm
 
     def solving(self, solver: Solver, memory: PyTree) -> tuple[Solver, PyTree]:
         return FromJacobians(solver), (memory, self.blurred)
@@ -131,7 +131,7 @@ class Fit(Part):
 
     def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Part:
         """`iterate` is where it began. λ rises so that the next step would be as short."""
-        line, (_, length, change, *_), c = proposal.line, search, iterate.control.curvatures
+        line, (_, length, change, *_), c = proposal.line, search, iterate.control.norm
         is_short, is_whole = (length > 0) & (length < 1), search.found & (length >= 1)
         curvature = blocks.finite(line.curvature / xp.vdot(line.step, c * line.step))
         rise = curvature * xp.fmin(1 / length - 1, 1 / _FIRST) * is_short * (length < _VERY_SHORT)

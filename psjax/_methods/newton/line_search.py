@@ -41,6 +41,7 @@ class Search(NamedTuple):
     length: Scalar
     change: Scalar
     elements: tuple[Changes, ...]
+    first: tuple[Changes, ...]  # of the first sample
     found: Bool[Array, ""]
     backtracked: Bool[Array, ""]
     evaluations: Int[Array, ""]
@@ -74,6 +75,7 @@ def search(
 
         return Search(
             *flow.select(good | ~s.found, (point, length, change, elements), s[:4]),
+            first=flow.select(s.evaluations == 0, elements, s.first),
             found=s.found | good,
             backtracked=s.backtracked | (~good & ~s.found),
             evaluations=s.evaluations + 1,
@@ -83,7 +85,7 @@ def search(
 
     zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
     nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
-    start = Search(old, zero, zero, nothing, flow.FALSE, flow.FALSE, xp.int32(0), first, most)
+    start = Search(old, zero, zero, nothing, nothing, *[flow.FALSE] * 2, xp.int32(0), first, most)
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS), advance, start
     )

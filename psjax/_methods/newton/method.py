@@ -55,7 +55,8 @@ class ElementDamping(Strategy):
         control = Control(
             radius=radius,
             diagonal=diagonal,
-            curvatures=units.first_curvatures(iterate, diagonal, radius),
+            curvatures=(curvatures := units.first_curvatures(iterate, diagonal, radius)),
+            norm=curvatures,
             readers=readers,
             noise=line_search.rounding_errors(iterate),
             metrics=metrics,
@@ -113,10 +114,10 @@ class ElementDamping(Strategy):
 
     def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial:
         (line, control, _, _, bend), probes = proposal, iterate.control.stage == PROBING
-        length = units.length(line.step, control.curvatures)
+        length = units.length(line.step, control.norm)
         reach = xp.where(probes, xp.inf, control.radius / length)
         if bend is not None:  # The bend is a correction, and must not outgrow the step.
-            reach = xp.fmin(reach, length / units.length(bend, control.curvatures))
+            reach = xp.fmin(reach, length / units.length(bend, control.norm))
         first = xp.where(control.moves & (line.change() < 0), xp.minimum(1, reach), 0.0)
         most = reach if control.fit.is_accurate else first + xp.inf
         search = line_search.search(iterate, line, bend, first, most)
@@ -132,14 +133,15 @@ class ElementDamping(Strategy):
         old, probed = iterate.control, before.control.stage == PROBING
 
         def revised(_: Control) -> Control:
-            diagonal, length = iterate.hessian.diagonal(), units.length(step, old.curvatures)
+            diagonal, length = iterate.hessian.diagonal(), units.length(step, old.norm)
             radius = units.next_radius(iterate, diagonal, trial.accepted, length)
             fit = flow.select(probed, old.fit, old.fit.after_search(before, proposal, search))
             releasable, stiffness = faces.soft_bounds(iterate, old.releasable)
             control = stopping.after_step(before, old, trial, search)._replace(
                 radius=radius,
                 diagonal=diagonal,
-                curvatures=units.next_curvatures(iterate, diagonal, radius),
+                curvatures=(curvatures := units.next_curvatures(iterate, diagonal, radius)),
+                norm=xp.maximum(curvatures, fit.fall * old.norm),
                 fit=fit,
                 releasable=releasable,
                 stiffness=stiffness,
@@ -158,6 +160,10 @@ class ElementDamping(Strategy):
 
     def exact_matrices(self, control: Control) -> tuple[Matrices, ...] | None:
         return control.exact
+
+    def suspect(self, control: Control) -> tuple[int, int] | None:
+        damped = [(i, s) for i, s in enumerate(control.damping) if s is not None and s.any()]
+        return max(((s.max(), (i, int(s.argmax()))) for i, s in damped), default=(0, None))[1]
 
 
 def _convexified(

@@ -130,7 +130,8 @@ def probe(iterate: Iterate, model: Model) -> Model:
     variables that a bound holds only by a negligible force."""
     control, (x, _, g, *_), hessian = iterate.control, iterate.point, model.hessian
     diagonal, (down, up) = model.unshifted, iterate.objective.step_bounds(x)
-    curvatures = units.first_curvatures(iterate, diagonal, control.radius)
+    exact = iterate._replace(hessian=iterate.hessian.with_matrices(model.exact))
+    curvatures = units.first_curvatures(exact, diagonal, control.radius)
     shift = xp.sqrt(xp.maximum(np.finfo(x.dtype).eps, iterate.tolerances.ftol)) * curvatures
     is_felt = abs(g) > shares(x).passable * iterate.objective.forces(iterate.point)
     is_felt &= g**2 > shares(x).negligible * curvatures * control.steepest**2

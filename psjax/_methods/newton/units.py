@@ -19,7 +19,7 @@ from ..._structure.operators import Operator
 
 # The radius starts at this multiple of the size of x.
 REACH = 10.0
-# The radius falls by at most this factor in a step.
+# The radius and the curvatures fall by at most this factor in a step.
 _MOST_FALL = 1e-3
 
 
@@ -37,7 +37,7 @@ def first_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vect
 def next_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
     """They do not fall at once, since a diagonal entry may pass through zero by chance."""
     own, old = _own_curvatures(iterate, diagonal, radius), iterate.control.curvatures
-    return xp.where(own > 0, xp.maximum(own, iterate.control.fit.fall * old), old)
+    return xp.where(own > 0, xp.maximum(own, _MOST_FALL * old), old)
 
 
 def _own_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
