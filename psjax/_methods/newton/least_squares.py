@@ -96,7 +96,7 @@ class Fit(Part):
 
     shortened: Bool[Array, ""] = flow.FALSE  # whether the latest step was
     bending: Bool[Array, ""] = flow.FALSE
-    blurred: Bool[Array, ""] = flow.FALSE  # whether rounding hides the rank of J
+    blurred: Bool[Array, ""] = flow.FALSE  # whether a good step has found the rank of J hidden
 
     @staticmethod
     def first(objective: Objective, readers: Vector) -> Fit:
@@ -144,7 +144,8 @@ class Fit(Part):
         switched = flow.update_if(may_switch, lambda _: _is_exact_better(iterate, search), stays)
         bend, step = (units.length(cast(Vector, each), c) for each in (proposal.bend, line.step))
         flags = switched, is_short & ~self.switched, is_short | (bend > _STRAIGHT * step)
-        return Fit(decay * self.marquardt + rise, *flags, self.blurred)
+        blurred = xp.where(is_good, self.blurred, iterate.control.fit.blurred)
+        return Fit(decay * self.marquardt + rise, *flags, blurred)
 
     def hides_rank(self, iterate: Iterate, model: Model, is_doubtful: Array) -> Bool[Array, ""]:
         """Or whether the singular values of J show that."""

@@ -27,6 +27,8 @@ from .line_search import Search
 _PATIENCE_OF_UPDATES = 50
 # Where only rounding keeps the gradient above its tolerance, this many suffice.
 _PATIENCE_IF_ACCURATE = 2
+# A run takes one more step after it has reached its aim, unless that is under this share of x.
+_POLISHED = 1e-7
 
 
 def after_step(before: Iterate, control: Control, trial: Trial, search: Search) -> Control:
@@ -100,7 +102,9 @@ def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Con
     # Gauss-Newton steps converge only linearly, and so would end just within the usual aim.
     aim = rounding if control.fit.is_accurate else negligible
     is_slow = (least < error) & (error <= small**2) & (not learns)
-    of_error = xp.where(tolerances.unit_free & ~is_slow, error / aim, 0)
+    step, size = (units.length(v, newton.diagonal) for v in (newton.step, point.x))
+    worst = xp.where(step <= _POLISHED * size, error, xp.maximum(error, least))
+    of_error = xp.where(tolerances.unit_free & ~is_slow, worst / aim, 0)
     shortfall = xp.fmax(control.criticality / tolerances.gtol, of_error)
     status = progress.status(tolerances, found, shortfall, (patience, 2 * _PATIENCE_OF_UPDATES))
 
