@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._iteration.status import CONVERGED, MESSAGES, Status
+from .._iteration.status import CONVERGED, Status
 from .._iteration.step import State
 from .._kernels.pytrees import pytree, static
 from .._kernels.tracing import holds_tracers
@@ -20,6 +20,35 @@ if TYPE_CHECKING:
 
 # A NumPy array or a Python number after a direct call, and a JAX array inside a transformation.
 Field = Any
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the point passes the stopping test.",
+    Status.ITERATION_LIMIT: (
+        "Stopped at the iteration limit. Raise max_iterations, or pass this result as x0 to go on."
+    ),
+    Status.TIME_LIMIT: "Stopped at the time limit. Raise it, or pass this result as x0 to go on.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.INTERRUPTED: "Interrupted by Ctrl-C. Pass this result as x0 to go on.",
+    Status.STALLED: (
+        "Stalled: no step lowers f. The function may be nonsmooth or "
+        "undefined nearby, or its changes lost in rounding."
+    ),
+    Status.ROUNDING: (
+        "Rounding errors do not allow this tolerance. Leave out gtol or raise it. If none was "
+        "given, the parameters are nearly dependent: centre the data, or fit fewer parameters."
+    ),
+    Status.UNBOUNDED: (
+        "The objective is unbounded below, or keeps falling as x grows without limit. "
+        "Check the signs, or add bounds."
+    ),
+    Status.INVALID_START: (
+        "The value or the gradient is NaN or infinite at the start, or the bounds are empty."
+    ),
+    Status.INFEASIBLE: (
+        "Infeasible: no nearby point violates the constraints less. They may contradict each "
+        "other or the bounds. If they are not linear, another start may help."
+    ),
+}
 
 
 class _Record(eqx.Module):
@@ -129,7 +158,7 @@ class Result(_Record):
             raise TypeError(
                 "a traced result has no message yet; read it outside the transformation"
             )
-        sentences = np.array([MESSAGES[status] + self._remark for status in Status], dtype=object)
+        sentences = np.array([_MESSAGES[status] + self._remark for status in Status], dtype=object)
         return sentences[np.asarray(self.status)]
 
     def keys(self) -> list[str]:

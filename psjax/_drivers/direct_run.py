@@ -19,7 +19,8 @@ from .._kernels.blocks import Matrices
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import DOUBLE, to_host, users_settings, with_dtype
 from .._solvers.auto import Auto
-from .._solvers.direct import require_factor_fits
+from .._solvers.compiled import Compiled
+from .._solvers.direct import always_factors, require_factor_fits
 from .._solvers.workspace import Workspace
 from .._structure.objective import Objective
 from .._system.memory import keep_freed_memory
@@ -89,7 +90,8 @@ class DirectRun:
         self._on_host = not store.keeps_to_devices(objective.is_sharded)
         # Processes that share a problem must take the same steps, whatever their clocks say.
         self._together = objective.is_sharded and jax.process_count() > 1
-        if self._on_host and not algorithm.is_extended:
+        runs_users_code = isinstance(algorithm.solver, Compiled) or algorithm.models.extended
+        if self._on_host and not runs_users_code:
             objective = objective.padded()
         with flow.running(direct=True):
             chooses = isinstance(algorithm.solver, Auto) or self._method.factors_lagrangian
@@ -130,7 +132,7 @@ class DirectRun:
                 start = start._replace(
                     matrices=self._method.layout(objective).pad_matrices(start.matrices)
                 )
-            if self._method.always_factors(self._setting.algorithm.solver):
+            if always_factors(self._setting.algorithm.solver):
                 require_factor_fits(self.workspace)
             self.state = self._init(with_dtype(start._replace(x=objective.pad(start.x)), DOUBLE))
             if file and saved:

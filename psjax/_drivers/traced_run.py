@@ -10,7 +10,7 @@ from .._iteration.step import Algorithm, Setting, Start, State, is_at_limit
 from .._iteration.strategy import Tolerances
 from .._kernels.pytrees import Packed, pack
 from .._kernels.tracing import holds_tracers, with_dtype
-from .._solvers.direct import require_factor_fits
+from .._solvers.direct import always_factors, require_factor_fits
 from .._solvers.workspace import Remote, kept_for
 from .._structure.objective import Objective
 from .implicit import Solution, differentiable
@@ -29,7 +29,7 @@ def solve_in_trace(
 ) -> State:
     """The last state. Its point, f, gradient and any multipliers can be differentiated."""
     # Analyse now, while an error can still reach the user as itself.
-    if algorithm.method.always_factors(algorithm.solver):
+    if always_factors(algorithm.solver):
         pattern = algorithm.method.pattern(objective)
         if not holds_tracers(pattern):
             require_factor_fits(kept_for(pattern))

@@ -20,10 +20,8 @@ from .duals import Duals
 # With constraints, no variable counts as smaller than this share of its unit.
 _LEAST_SIZE = 0.01
 # A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
-# In single precision the squares of such numbers would overflow, so the limit is lower there.
-_DIVERGED, _DIVERGED_IN_SINGLE = 1e20, 1e12
-# No variable may exceed this power of the largest floating-point number.
-_LARGEST_EXPONENT = 0.4
+# Neither that nor x may exceed this power of the largest number, or squares would overflow.
+_DIVERGED, _LARGEST_EXPONENT = 1e20, 0.31
 
 
 class Origin(NamedTuple):
@@ -168,7 +166,7 @@ def removable_share(
 
 def horizon_of(start: Point) -> tuple[Scalar, Scalar]:
     """The f below which, and the ‖x‖∞ above which, a run from this start has diverged."""
-    far = _DIVERGED if start.x.dtype.itemsize == 8 else _DIVERGED_IN_SINGLE
+    far = min(_DIVERGED, float(np.finfo(start.x.dtype).max) ** _LARGEST_EXPONENT)
     return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max() + abs(start.fun) ** 0.5)
 
 

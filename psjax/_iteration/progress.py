@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._kernels import flow
 from .._kernels.blocks import Scalar
 from .._kernels.flow import xp
 from . import check
@@ -18,6 +17,9 @@ _PROGRESS = 0.9
 # A solution that falls short of the tolerances is taken after this many iterations without
 # progress, and any point is given up after as many steps in a row that did not move it.
 PATIENCE = 5
+# With constraints, any other point is given up after this many iterations without progress.
+MOST_IDLE = 1000
+MOST_TRIALS = 20  # in one line search
 # With constraints a run aims at this error, and in the user's units no violation may exceed the
 # second number, unless rounding forces it.
 _AIM, _FEASIBLE = 1e-9, 1e-6
@@ -33,17 +35,13 @@ class Progress(NamedTuple):
     failures: Int[Array, ""]  # steps in a row that made none and did not move the point
 
     @staticmethod
-    def at(origin: Origin) -> "Progress":
-        return Progress(origin, xp.full(2, xp.inf, origin.x.dtype), xp.int32(0), xp.int32(0))
+    def at(origin: Origin, was_feasible: ArrayLike = False) -> "Progress":
+        least = xp.array([xp.inf, xp.where(was_feasible, 1.0, xp.inf)], origin.x.dtype)
+        return Progress(origin, least, xp.int32(0), xp.int32(0))
 
     @property
     def was_feasible(self) -> Bool[Array, ""]:
         return self.least[1] <= 1
-
-    def afresh(self) -> "Progress":
-        """It only remembers whether the run was feasible."""
-        new, kept = Progress.at(self.origin), xp.stack([flow.FALSE, self.was_feasible])
-        return new._replace(least=xp.where(kept, self.least, new.least))
 
     def with_shortfalls(self, optimality: Scalar, rows: Scalar) -> "Progress":
         both = xp.stack([optimality, xp.maximum(rows, _PROGRESS**2)])

@@ -12,8 +12,6 @@ from .._kernels.blocks import Matrices, Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import Choice
 from .._models.models import HessianModels
-from .._solvers.compiled import Compiled
-from .._solvers.direct import always_factors
 from .._solvers.interface import Count, Counts, Solver, tally
 from .._solvers.workspace import Pattern, Remote, Workspace
 from .._structure.objective import Objective, Point
@@ -111,9 +109,6 @@ class Iteration(Choice):
         """The one that will run, or an error if the one that was asked for cannot."""
         return solver.suited_to(layout)
 
-    def always_factors(self, solver: Solver) -> bool:
-        return always_factors(solver)
-
     def describe(self, solver: Solver, memory: PyTree) -> str:
         return solver.describe(memory)
 
@@ -125,11 +120,6 @@ class Algorithm(NamedTuple):
     solver: Solver
     strategy: Strategy
     method: Iteration
-
-    @property
-    def is_extended(self) -> bool:
-        """Whether any part of it is a user's."""
-        return isinstance(self.solver, Compiled) or self.models.extended
 
 
 class Setting(NamedTuple):

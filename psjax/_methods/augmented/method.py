@@ -4,8 +4,6 @@ That iteration minimizes f + Σ ½ρⱼ·dist²(cⱼ + λⱼ/ρⱼ, [lowerⱼ, u
 so, λ takes the values that make its gradient the Lagrangian's, and ρ rises unless λ is settling.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..._iteration import check, progress
 from ..._iteration.check import NewtonStep, Origin
 from ..._iteration.duals import Duals, Scales, units_of_variables
-from ..._iteration.progress import Progress
+from ..._iteration.progress import MOST_IDLE, Progress
 from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, STALLED, UNBOUNDED
 from ..._iteration.step import Iteration, Setting, Start, State, is_valid_start, with_row
 from ..._iteration.strategy import Tolerances
@@ -29,13 +27,13 @@ from ..._solvers.preconditioners import Diagonal
 from ..._structure.constraints import RowVector
 from ..._structure.objective import Objective
 
-# In the run's units, ρ starts at the first value. It rises by the factor unless the change
-# of λ/ρ has fallen to the given share of the last (Birgin and Martínez, 2014).
-_FIRST_PENALTY, _RISE, _SETTLING = 10.0, 10.0, 0.25
+# In the run's units ρ starts at this factor, and it rises by it unless the change of λ/ρ has fallen
+# to the given share of the last (Birgin and Martínez, 2014).
+_RISE, _SETTLING = 10.0, 0.25
 # A minimization is rough enough once its gradient is this share of what the new λ will add to it.
 _ROUGH = 0.1
-# The method is stuck after this many rises of ρ in a row, or iterations without progress.
-_MOST_RISES, _MOST_IDLE = 16, 1000
+# The method is stuck after this many rises of ρ in a row.
+_MOST_RISES = 16
 
 _FOR_BOUNDS = Iteration()
 
@@ -69,7 +67,7 @@ class AugmentedLagrangian(Iteration):
         point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
         scales = Scales.of(objective, point, at, units_of_variables(objective, x))
         norms, zero = constraints.norms(at, scales.x * objective.movable), xp.zeros_like(point.fun)
-        usual = _FIRST_PENALTY * scales.f / xp.maximum(scales.rows, norms) ** 2
+        usual = _RISE * scales.f / xp.maximum(scales.rows, norms) ** 2
         penalties = usual if start.penalties is None else start.penalties
         estimates = xp.zeros_like(at.values) if start.multipliers is None else start.multipliers
         control = Augmented(estimates, penalties, zero, zero + xp.inf, xp.int32(0))
@@ -94,7 +92,7 @@ class AugmentedLagrangian(Iteration):
         state = with_row(setting, state, inner.latest._replace(nit=state.latest.nit + 1))
         is_over, may_rise = inner.status != RUNNING, control.rises < _MOST_RISES
         of_f = objective.hessian(state.matrices[: len(objective.groups)]).diagonal()
-        state = progress.judged(setting, state, _no_step(of_f), _MOST_IDLE * (may_rise | ~is_over))
+        state = progress.judged(setting, state, _no_step(of_f), MOST_IDLE * (may_rise | ~is_over))
 
         # The inner iteration has the last word, since it has a Newton step and sees saddle points.
         is_optimal = state.status == CONVERGED

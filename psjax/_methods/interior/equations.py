@@ -12,19 +12,19 @@ from jaxtyping import Array, Bool, Int
 
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Vector
+from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
 from ..._solvers import kkt
 from ..._solvers.interface import Counts, tally
 from ..._solvers.workspace import System
 from ..._structure.constraints import RowVector
 from .barrier import Step
-from .control import Corrections, primal_of, slope_of_lagrangian
+from .control import Corrections, Interior, primal_of, slope_of_lagrangian
 
 # δ starts at the first value, or at the second share of the one that last served. It rises by the
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
-FIRST_SHIFT, _SHIFT_DECAY, FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
-_LEAST_SHIFT, _MOST_SHIFT = 1e-20, 1e30
+_FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
+_MOST_SHIFT = 1e30
 # The rows always yield by this times μ^¼, which bounds the multipliers where the rows are
 # dependent or leave no interior. Ablation "yielding rows".
 _YIELD = 1e-10
@@ -103,10 +103,10 @@ def affine_step(setting: Setting, state: State) -> Affine:
 
     def again(last: Affine) -> Affine:
         tried = last.equations.corrections
-        known = xp.maximum(_SHIFT_DECAY * old.last_shift, _LEAST_SHIFT)
-        higher = tried.shift * xp.where(is_known, _RISE, FIRST_RISE)
-        shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, FIRST_SHIFT)))
-        softer = tried._replace(yielding=FIRST_RISE * tried.yielding)
+        known = xp.maximum(_SHIFT_DECAY * old.last_shift, 1 / _MOST_SHIFT)
+        higher = tried.shift * xp.where(is_known, _RISE, _FIRST_RISE)
+        shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, _FIRST_SHIFT)))
+        softer = tried._replace(yielding=_FIRST_RISE * tried.yielding)
         yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding * _YIELD < 1)
         return attempt(flow.select(yields, softer, shifted), last.counts)
 
@@ -116,3 +116,10 @@ def affine_step(setting: Setting, state: State) -> Affine:
     yielding = xp.maximum(_SHIFT_DECAY * old.yielding, 1)
     first = attempt(old._replace(shift=control.least_shift, yielding=yielding), tally())
     return flow.while_loop(goes_on, again, first)
+
+
+def next_shift(control: Interior, has_found: Array, is_whole: Array) -> Scalar:
+    """The δ to try first after a search. One that had to be found is tried again, but lower."""
+    shift = control.corrections.shift
+    again = _SHIFT_DECAY * shift * ((shift > control.least_shift) & is_whole)
+    return xp.where(has_found, again, xp.maximum(_FIRST_RISE * shift, _FIRST_SHIFT))

@@ -5,13 +5,12 @@ nearly feasible and the step promises much, φ must fall by Armijo's rule. Their
 it with earlier points, which solves no more problems here.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
 from ..._iteration.duals import Duals
+from ..._iteration.progress import MOST_TRIALS
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
@@ -25,7 +24,6 @@ from .equations import Affine
 
 _MARGIN_THETA, _ARMIJO, _SMALL_THETA = 1e-5, 1e-8, 1e-4
 _POWER_THETA, _POWER_PHI = 1.1, 2.3
-_MOST_TRIALS = 20
 # A step leaves at least min(this, μ) of each distance to a bound and of each z.
 _KEPT = 0.01
 # Ours: the multipliers have soared if δ has made them this many times as large.
@@ -116,4 +114,4 @@ def _search(setting: Setting, state: State, here: Primal, step: Vector, longest:
         return Search(found, trial, length, last.evaluations + 1)
 
     start = Search(flow.FALSE, here, 2 * longest, xp.int32(0))
-    return flow.while_loop(lambda s: ~s.found & (s.evaluations < _MOST_TRIALS), halved, start)
+    return flow.while_loop(lambda s: ~s.found & (s.evaluations < MOST_TRIALS), halved, start)

@@ -1,7 +1,5 @@
 """The primal-dual interior-point method. docs/algorithms.md gives it as pseudocode."""
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 from jaxtyping import Array, Bool, PyTree
@@ -24,13 +22,10 @@ from ..._structure.objective import Objective
 from . import line_search, matrices, restoration, schedule
 from .barrier import both_ways
 from .control import PUSH, Interior, first_point, primal_of, with_control
-from .equations import FIRST_RISE, FIRST_SHIFT, LARGE_SHIFT, Affine, Equations, affine_step
+from .equations import LARGE_SHIFT, Affine, Equations, affine_step, next_shift
 
-# The first attempt is given up after this many iterations without progress, and the second after
-# the second number. Ablation "second attempt".
-_MOST_IDLE, _MOST_IDLE_AT_LAST = 100, 1000
-# A δ that had to be found is tried again at this share. Ablation "remembered δ".
-_SHIFT_FALL = 0.5
+# The first attempt is given up after this many iterations without progress.
+_MOST_IDLE_AT_FIRST = 100
 # The units take two evaluations, and the start one.
 _STARTING = Counts(evaluations=3, gradients=3)
 
@@ -104,7 +99,7 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
     state = before = state._replace(duals=state.duals._replace(held=held))
     shifted = xp.where(affine.is_solved, xp.vdot(d, affine.equations.shift * d), xp.inf)
-    most_idle = xp.where(control.is_second_attempt, _MOST_IDLE_AT_LAST, _MOST_IDLE)
+    most_idle = xp.where(control.is_second_attempt, progress.MOST_IDLE, _MOST_IDLE_AT_FIRST)
 
     def newton(with_f: bool) -> NewtonStep:
         diagonal = matrices.diagonal(setting, state, with_f)
@@ -126,14 +121,13 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:
     """With the point that a search finds, and the δ, the μ and the phase that follow."""
     state, search = line_search.advanced(setting, old, affine)
-    control, here, shift = state.control, primal_of(old), state.control.corrections.shift
+    control, here = state.control, primal_of(old)
     change = abs(search.primal.v - here.v)
     row = _row(old.latest.nit + 1, change[: len(old.point.x)].max(), search.found, control)
-    is_seen = change > shares(shift).rounding * (abs(here.v) + control.box.units)
+    is_seen = change > shares(change).rounding * (abs(here.v) + control.box.units)
     has_moved = search.found & is_seen.any()
 
-    again = _SHIFT_FALL * shift * ((shift > control.least_shift) & (search.evaluations == 1))
-    least_shift = xp.where(search.found, again, xp.maximum(FIRST_RISE * shift, FIRST_SHIFT))
+    least_shift = next_shift(control, search.found, is_whole=search.evaluations == 1)
     state = schedule.revised(with_control(state, least_shift=least_shift), has_moved)
     state = state._replace(progress=state.progress.after_step(has_moved))
     ends = restoration.is_over(setting, state, has_moved)
@@ -161,12 +155,13 @@ def _deserves_second_attempt(setting: Setting, state: State, affine: Affine) -> 
 
 def _restarted(setting: Setting, state: State) -> State:
     """From near the saddle point, or else from near the start with a μ that only falls."""
-    objective, old, is_saddle = setting.objective, state.progress, state.status == CONVERGED
+    old, is_saddle = state.progress, state.status == CONVERGED
+    afresh = Progress.at(old.origin, old.was_feasible)
     x = flow.select(is_saddle, state.point.x, old.origin.x)
     x = x + PUSH * blocks.pseudo_random(x) * state.duals.scales.x
-    point, duals, control = first_point(objective, Start(x, ()), is_free=is_saddle)
+    point, duals, control = first_point(setting.objective, Start(x, ()), is_free=is_saddle)
     control = control._replace(lacks_matrices=flow.TRUE, is_second_attempt=flow.TRUE)
-    other = state._replace(point=point, duals=duals, control=control, progress=old.afresh())
+    other = state._replace(point=point, duals=duals, control=control, progress=afresh)
     other = other._replace(counts=tally(state.counts, _STARTING), status=xp.int32(RUNNING))
     is_valid = point.is_finite & duals.at.is_finite
     return flow.select(is_valid, with_row(setting, other, state.latest), state)

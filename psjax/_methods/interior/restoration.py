@@ -4,8 +4,6 @@ Where no step succeeds at an infeasible point, the same iteration minimizes the 
 residuals in place of f, until they are much smaller.
 """
 
-from __future__ import annotations
-
 from jaxtyping import Array, ArrayLike, Bool
 
 from ..._iteration import check, progress

@@ -1,7 +1,5 @@
 """The damped model: against each element's error, against nonconvexity, and against rounding."""
 
-from __future__ import annotations
-
 from jaxtyping import Array, Bool
 
 from ..._iteration.strategy import Iterate, Model
@@ -18,9 +16,9 @@ from .units import Metric
 
 # Damping ends after a step whose gain was within this share of the prediction.
 _TRUSTED = 0.02
-# While a solve finds the model indefinite, each σᵢ rises by the factor, between these two shares of
-# what makes its element convex.
-_RISE, _LEAST_SHARE, _MOST_SHARE = 4.0, 1 / 16, 1.25
+# While a solve finds the model indefinite, each σᵢ rises by the factor, up to this multiple of what
+# makes its element convex. It starts two rises below that which does.
+_RISE, _AMPLE = 4.0, 1.25
 # The diagonal is raised by its rounding error, which makes a semidefinite model definite. If that
 # fails with every element convex, it is raised this many times as much, until it is dominant.
 _ROUNDINGS_FACTOR = 100.0
@@ -51,7 +49,7 @@ def more_convex(iterate: Iterate) -> Control:
 
     def of_group(h: Matrices, metric: Metric, sigma: Scalars) -> Scalars:
         delta = blocks.nonconvexity(h, metric.weights)
-        return xp.maximum(sigma, xp.clip(_RISE * sigma, _LEAST_SHARE * delta, _MOST_SHARE * delta))
+        return xp.maximum(sigma, xp.clip(_RISE * sigma, delta / _RISE**2, _AMPLE * delta))
 
     def raised(control: Control) -> Control:
         metrics, fit = units.metrics(iterate), replaced(old.fit, switched=flow.FALSE)

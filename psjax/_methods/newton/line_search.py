@@ -1,11 +1,10 @@
 """A search along the projected path, which measures the change in f element by element."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
+from ..._iteration.progress import MOST_TRIALS
 from ..._iteration.strategy import Iterate, Line
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Scalars, Vector, Vectors
@@ -21,7 +20,6 @@ _MOST_SHRINK = 0.1
 # 0.30 and one on eˣ 0.37. Where f has hardly curved at all, the step doubles twice. That holds for
 # a shortened step too, since a parabola shrinks it far too much if f rises steeply near its end.
 _STILL_FALLING, _STRAIGHT = 0.2, 0.8
-_MOST_EVALUATIONS = 20
 
 
 class Changes(NamedTuple):
@@ -87,7 +85,7 @@ def search(
     nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
     start = Search(old, zero, zero, nothing, nothing, *[flow.FALSE] * 2, xp.int32(0), first, most)
     return flow.while_loop(
-        lambda s: (s.next_length > 0) & (s.evaluations < _MOST_EVALUATIONS), advance, start
+        lambda s: (s.next_length > 0) & (s.evaluations < MOST_TRIALS), advance, start
     )
 
 

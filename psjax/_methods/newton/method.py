@@ -3,8 +3,6 @@
 docs/algorithms.md gives it as pseudocode, and says why it converges.
 """
 
-from __future__ import annotations
-
 from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Bool, Int, PyTree

@@ -5,8 +5,6 @@ reason to *examine* the point, with the true matrices and no damping. A solution
 the solver gets the exact Hessian and a pseudo-random gradient, and reports any negative curvature.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from jaxtyping import Array, Bool
 

@@ -1,7 +1,5 @@
 """The report's trust region (section 3), with its constants (section 6)."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
