@@ -22,6 +22,12 @@ import psjax
 
 # A task is a solver with its settings.
 USUAL = {"psjax": "psjax", "Ipopt": "ipopt", "Ipopt, adaptive": "ipopt mu_strategy=adaptive"}
+# The models are also solved without second derivatives.
+UPDATES = {
+    "psjax, bfgs": "psjax hessian=bfgs",
+    "psjax, sr1": "psjax hessian=sr1",
+    "Ipopt, limited memory": "ipopt hessian_approximation=limited-memory",
+}
 AGREEMENT = "agreement"
 # Reading, building, compiling and checking get this many seconds besides a solver's own.
 OTHER_SECONDS = 90.0
@@ -116,6 +122,7 @@ def difference(instance: Instance) -> float:
 def survey_of(name: str, folder: Path, tasks: dict[str, str], results: Path) -> Survey:
     makers, seconds = SETS[name]
     tasks = tasks | ({} if name.startswith("cutest") else {AGREEMENT: AGREEMENT})
+    tasks |= UPDATES if name == "models" else {}
     instances, file = functools.partial(makers, folder), results / f"survey-{name}.json"
     return Survey(
         instances, functools.partial(examine, seconds), tasks, seconds + OTHER_SECONDS, file
@@ -178,6 +185,8 @@ def main() -> None:
         print(text)
     else:
         publish("survey", text, machine("casadi", "sif2jax"))
+        rows = rows_of("models", saved.get("models", {}), list(UPDATES))
+        publish("survey-updates", table(["set", "half", "problems", *UPDATES], rows))
     print("\n".join(notes_on(name, runs) for name, runs in saved.items()))
 
 

@@ -9,6 +9,7 @@ from ..._iteration.progress import Progress
 from ..._iteration.status import RUNNING
 from ..._kernels import flow
 from ..._kernels.blocks import Matrices, Scalar, Scalars, Vector
+from ..._kernels.flow import xp
 from .least_squares import Part
 from .units import Metric
 
@@ -44,7 +45,7 @@ class Control(NamedTuple):
 
     @property
     def is_stepping(self) -> Bool[Array, ""]:
-        return self.stage == STEPPING
+        return xp.equal(self.stage, STEPPING)
 
     @property
     def needs_true_matrices(self) -> Bool[Array, ""]:

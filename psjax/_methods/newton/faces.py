@@ -53,7 +53,7 @@ class Rounds(NamedTuple):
     stiffness: Scalar
     memory: PyTree
     counts: Counts
-    hard_rounds: Int[ArrayLike, ""] = np.int32(0)
+    hard_rounds: Int[Array, ""] | np.int32 = np.int32(0)
     convex: Bool[Array, ""] = flow.TRUE
     done: Bool[Array, ""] = flow.FALSE
 

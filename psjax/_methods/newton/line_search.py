@@ -83,7 +83,8 @@ def search(
 
     zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
     nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
-    start = Search(old, zero, zero, nothing, nothing, *[flow.FALSE] * 2, xp.int32(0), first, most)
+    no = flow.FALSE
+    start = Search(old, zero, zero, nothing, nothing, no, no, xp.int32(0), first, most)
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < MOST_TRIALS), advance, start
     )

@@ -1,0 +1,232 @@
+"""The rules of the methods, each with the edit that turns it off. docs/algorithms.md has them."""
+
+from typing import NamedTuple
+
+from .edits import Edit
+
+
+class Rule(NamedTuple):
+    """`test` names a test of a hard case, which is also run without the rule."""
+
+    name: str
+    edit: Edit
+    test: str = ""
+
+
+def _in(module: str, *rules: tuple[str, ...]) -> list[Rule]:
+    return [Rule(name, Edit(module, old, new), *test) for name, old, new, *test in rules]
+
+
+_NO = "flow.FALSE"
+
+DEFAULT = [
+    *_in(
+        "_methods.newton.damping",
+        ("damping by each element's error", "search.backtracked | is_doubted", _NO),
+        (
+            "the error at a rejected point counts",
+            "xp.maximum(sigma, excess(search.first[i], iterate.hessian.matrices[i]))",
+            "sigma",
+        ),
+        ("damping of the elements that are not convex", "if(steps, raised,", f"if({_NO}, raised,"),
+        ("damping ends after a step as predicted", " & ~(abs(ratio - 1) < _TRUSTED)", ""),
+        ("damping falls faster after a cautious step", "DECAY**2, DECAY)", "DECAY, DECAY)"),
+    ),
+    *_in(
+        "_methods.newton.units",
+        (
+            "damping spares flat directions",
+            "_projector(matrices, weights))",
+            "xp.eye(len(weights)))",
+        ),
+        ("one weight for the rows of a transform", "by_row.mean(axis=0)", "by_row"),
+        ("curvatures fall slowly", "xp.maximum(own, _MOST_FALL * old)", "own"),
+    ),
+    *_in(
+        "_methods.newton.line_search",
+        ("the step doubles", "further *= further * length <= s.longest", "further *= 0"),
+        ("it doubles twice where f is straight", "rate > _STRAIGHT", _NO),
+        (
+            "a parabola shortens it",
+            "xp.maximum(-slope / (2 * (change - slope)), _MOST_SHRINK)",
+            "1",
+        ),
+        (
+            "the trapezoid rule within rounding",
+            "iterate.point, iterate.control.noise",
+            "iterate.point, [0 * each for each in iterate.control.noise]",
+        ),
+    ),
+    *_in(
+        "_methods.newton.faces",
+        ("soft bounds", "xp.where(creeps, 1 / layers**2, HARD)", "0 * layers + HARD"),
+        ("several rounds of active sets", "(r.hard_rounds + 1 >= _MOST_HARD_ROUNDS)", "hard"),
+    ),
+    *_in(
+        "_methods.newton.method",
+        ("the radius limits the first trial", "control.radius / length)", "xp.inf + length)"),
+        ("a small problem is solved in full", "negligible if objective.sizes.is_small else ", ""),
+    ),
+    *_in(
+        "_methods.newton.stopping",
+        ("a last step polishes", "step <= _POLISHED * size", "flow.TRUE"),
+        ("an error that has ceased to fall suffices", " & ~is_slow", ""),
+        ("less patience at a tiny error", "error <= negligible, _PAT", f"{_NO}, _PAT"),
+        ("a fall of f is progress", "(error > 0) & (control.gain", f"{_NO} & (control.gain"),
+        ("two failed steps lead to an examination", "is_stuck = ~is_met", f"is_stuck = {_NO}"),
+        ("the probe for saddle points", "is_solution & iterate.models.exact", _NO),
+    ),
+]
+
+FITS = [
+    *_in(
+        "_methods.newton.least_squares",
+        ("hubs", "_FIRST * (has_hubs &", "0 * (has_hubs &"),
+        ("Marquardt's damping", "self.marquardt + rise", "self.marquardt"),
+        ("the bend", "bends = self.bending", f"bends = {_NO}"),
+        (
+            "switching to exact matrices",
+            "lambda _: _is_exact_better(iterate, search)",
+            "lambda _: _",
+        ),
+    ),
+    *_in(
+        "_methods.newton.method",
+        ("a shorter radius", "radius = fit.reach *", "radius = units.REACH *"),
+        ("the radius limits doubling", "reach if control.fit.is_accurate else ", ""),
+        ("weights at most halve", "fit.fall * old.norm", "0 * old.norm"),
+        ("accurate solves", "accurate = control.fit.is_accurate and", "accurate = False and"),
+    ),
+    *_in("_methods.newton.units", ("the radius grows slowly", "iterate.control.fit.growth", "4")),
+    *_in(
+        "_methods.newton.stopping", ("a finer aim", "rounding if control.fit.is_accurate else ", "")
+    ),
+    *_in(
+        "_solvers.jacobians",
+        ("small steps from J", "hessian.is_pure & (first[0][0] < passable)", _NO),
+        ("large steps from J", "is_lost & direction.convex", _NO),
+    ),
+]
+
+INTERIOR = [
+    *_in(
+        "_methods.interior.method",
+        ("free μ", "start, is_free=flow.TRUE", f"start, is_free={_NO}"),
+        ("a second attempt after a failure", "(status == INFEASIBLE) | (status == STALLED)", _NO),
+        (
+            "a second attempt from a saddle point",
+            "may_be = (status == CONVERGED)",
+            f"may_be = {_NO}",
+        ),
+    ),
+    *_in(
+        "_methods.interior.schedule",
+        ("μ is held without progress", "total <= _PROGRESS * control", "0 < control"),
+        ("μ follows the error", "_SHARE_OF_ERROR * sum(", "0 * sum("),
+        ("Mehrotra's correction", ", dgaps * dz", ", 0 * dz"),
+    ),
+    *_in(
+        "_methods.interior.control",
+        ("first multipliers", "multipliers=flow.TRUE if", f"multipliers={_NO} if"),
+        ("a far bound starts with a small z", "xp.maximum(box.units, PUSH * gaps)", "box.units"),
+    ),
+    *_in(
+        "_methods.interior.equations",
+        ("yielding rows", "corrections.yielding * _YIELD", "(corrections.yielding - 1) * _YIELD"),
+        ("fading curvature", "1 / (1 + corrections.shift / LARGE_SHIFT)", "1.0"),
+        ("δ is relative to large variables", "abs(xp.append(x, control.slacks))", "0"),
+        ("δ is tried again", "again = _SHIFT_DECAY * shift", "again = 0 * shift"),
+        ("δ rises after a failed search", "xp.where(has_found, again", "xp.where(True, again"),
+    ),
+    *_in(
+        "_methods.interior.line_search",
+        ("multipliers without δ", "sizes[0] > _SOARING * sizes[1]", _NO),
+        ("Armijo's rule near feasibility", " | (promises & (theta <= _SMALL_THETA))", ""),
+        ("a ceiling on θ", " & (trial.infeasibility <= control.most_theta)", ""),
+        ("rounding errors of φ are excused", " - noise * (last.evaluations == 0)", ""),
+    ),
+    *_in(
+        "_methods.interior.barrier",
+        ("rounding errors of the rows are excused", "noise=shares(x).rounding *", "noise=0 *"),
+        ("a gap outlives rounding", "xp.where(is_clear, gaps, expected)", "gaps"),
+        ("a charge on the distance from one bound", "_DAMPING / units", "0 / units"),
+    ),
+    *_in(
+        "_methods.interior.restoration",
+        (
+            "the restoration",
+            "return ~progress.feasibility(",
+            f"return {_NO} and ~progress.feasibility(",
+        ),
+        ("μ rises after it", "xp.maximum(control.mu, largest)", "control.mu"),
+        ("rows move within the tolerance", "(is_spent & is_feasible,", f"({_NO},"),
+    ),
+    *_in(
+        "_iteration.duals",
+        (
+            "a common unit for the variables",
+            "xp.where(most > 0, xp.clip(",
+            "xp.where(False, xp.clip(",
+        ),
+        ("a large start has its own unit", "abs(x) / _MODERATE", "0 * x"),
+        ("far linear rows raise the unit", "farthest / _MODERATE**0.5", "0 * farthest"),
+        ("a stiff variable has its own unit", "xp.minimum(units, own)", "units"),
+        ("small gradients are scaled up", "xp.minimum(size, 1), 1)", "1 + 0 * size, 1)"),
+    ),
+]
+
+UPDATES = [
+    *_in(
+        "_api.choices",
+        ("a convex term in the update", "=method.factors_lagrangian)", "=False)"),
+    ),
+    *_in(
+        "_methods.interior.matrices",
+        ("a start from differences", "models.by_differences(lagrangian)", "models"),
+        ("matrices follow their multipliers", "xp.where(xp.isfinite(factor), factor, 1)", "1"),
+    ),
+    *_in(
+        "_methods.interior.method",
+        ("differences before the end", "again = (state.status != RUNNING) |", "again ="),
+        ("differences at a large δ", " | (control.corrections.shift > LARGE_SHIFT)", ""),
+    ),
+]
+
+AUGMENTED = _in(
+    "_methods.augmented.method",
+    ("rough minimizations", "left <= _ROUGH * added", "left <= 0"),
+    ("ρ stays while λ settles", "~(change <= _SETTLING * old.change)", "flow.TRUE"),
+    ("a return from infinity", "is_lost = (inner.status == UNBOUNDED)", f"is_lost = {_NO}"),
+    ("a return from an infeasible point", " | (is_infeasible & ~old.has_returned)", ""),
+)
+
+AUTO = [
+    *_in(
+        "_solvers.auto",
+        ("CG before any analysis", "least + allowance, budget", "0, budget"),
+        ("CG waits after it has lost", "first = model.wait == 0,", "first = flow.TRUE,"),
+        (
+            "it waits less with an old factor",
+            "model.reuses, _REUSE_BACKOFF",
+            "False, _REUSE_BACKOFF",
+        ),
+        (
+            "an old factor preconditions",
+            "direct, is_kept, model.has_factor",
+            "direct, False, False",
+        ),
+        ("one hard solve by multigrid is forgiven", "_FORGIVEN * saving", "0"),
+        ("long CG solves check the survey", "min(budget, trusted)", "budget"),
+        ("long multigrid solves check it", "min(steps, _TRUSTED_CYCLES)", "steps"),
+        ("no short tries at an accurate solve", "update_if(hopeful,", "update_if(flow.TRUE,"),
+    ),
+    *_in(
+        "_solvers.costs",
+        ("multigrid", "whole if whole < prices.factor else np.nan", "np.nan"),
+        (
+            "delayed pivots raise the price",
+            "xp.maximum(prices.factor, real.factor)",
+            "prices.factor",
+        ),
+    ),
+]
