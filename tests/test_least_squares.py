@@ -231,7 +231,8 @@ def test_ftol_ends_a_run_sooner_with_about_that_share_left(name, ftol):
 
 
 def test_small_gains_from_a_start_that_is_far_too_small_do_not_satisfy_ftol():
-    result = psjax.minimize(decay(), [1e-12, 1, 0], ftol=1e-6)
+    """The bound keeps the rate out of another valley, in which the decay is a growth."""
+    result = psjax.minimize(decay(lower=[None, 0.1, None]), [1e-12, 1, 0], ftol=1e-6)
     assert result.success and result.fun == pytest.approx(by_scipy().cost, rel=1e-6)
 
 

@@ -59,7 +59,8 @@ DEFAULT = [
     ),
     *_in(
         "_methods.newton.faces",
-        ("soft bounds", "xp.where(creeps, 1 / layers**2, HARD)", "0 * layers + HARD"),
+        ("soft bounds after a collision", "collides = is_judged", f"collides = {_NO}"),
+        ("soft bounds for a release", "xp.where(creeps, 1 / layers**2, HARD)", "0 * layers + HARD"),
         ("several rounds of active sets", "(r.hard_rounds + 1 >= _MOST_HARD_ROUNDS)", "hard"),
     ),
     *_in(

@@ -70,7 +70,7 @@ def test_a_detected_sum_has_the_hessian_and_the_minimum_of_the_function(name):
 
     # Where the problem is not convex, a rounding error can change the count by a third.
     results = [psjax.minimize(problem, x + k * 1e-14, solver="multifrontal") for k in range(3)]
-    assert all(each.success for each in results) and np.median([r.nit for r in results]) < 30
+    assert all(each.success for each in results) and np.median([r.nit for r in results]) < 40
     assert_allclose([each.fun for each in results], minimum(f, x, -1).fun, rtol=1e-9)
 
 

@@ -82,7 +82,9 @@ def test_numpy_and_xla_take_the_same_first_steps(options, request):
     request.getfixturevalue("compiled")
     by_xla = psjax.minimize(problem, start, **options)
     assert by_numpy.success and by_xla.success
-    assert_allclose(by_numpy.history.fun[:3], by_xla.history.fun[:3], rtol=1e-8)
+    # Later on, a rounding error can decide whether plain CG takes one more step.
+    first = 2 if options.get("solver") == "cg" else 3
+    assert_allclose(by_numpy.history.fun[:first], by_xla.history.fun[:first], rtol=1e-8)
     assert by_numpy.fun == pytest.approx(by_xla.fun, rel=1e-9)
 
 

@@ -4,7 +4,8 @@ Each round guesses which bounds hold, from the step and the model's gradient the
 that face. A round can hold any number of new bounds. But it releases only those next to the free
 variables, so on a mesh a large active set would shrink by one layer a round. Then the bounds are
 first made soft: a spring of stiffness γ·(the diagonal) lets a release spread about 1/√γ layers at
-once, and γ rises from round to round until the bounds are hard again.
+once, and γ rises from round to round until the bounds are hard again. The same is done if the
+first step collides with the bounds, since holding all that it has passed would hold far too many.
 """
 
 from __future__ import annotations
@@ -106,9 +107,11 @@ def minimize_on_box(model: Model, rules: RoundRules, first: Rounds) -> Rounds:
         new = solve(face, free, there, r._replace(step=start, held=held))
         is_judged, unjudged = hard & new.convex, (r.best, flow.FALSE)
         line, good = flow.update_if(is_judged, lambda _: _project(model, new.step), unjudged)
+        stiffness = xp.where(hard, HARD, _STIFFENING * r.stiffness)
+        collides = is_judged & ~good & (r.hard_rounds == 0)
         return new._replace(
             best=flow.select(line.change() < r.best.change(), line, r.best),
-            stiffness=xp.where(hard, HARD, _STIFFENING * r.stiffness),
+            stiffness=flow.update_if(collides, lambda _: _absorbing(model, new.step), stiffness),
             hard_rounds=r.hard_rounds + hard,
             done=good | ~new.convex | (r.hard_rounds + 1 >= _MOST_HARD_ROUNDS),
         )
@@ -130,6 +133,14 @@ def _project(model: Model, step: Vector) -> tuple[Line, Bool[Array, ""]]:
     first = xp.ones_like(whole.slope), Line(*(~clipped * each for each in whole)), clipped
     line = flow.while_loop(lambda carry: carry[2], halve, first)[1]
     return line, (whole.change() < 0) & (line.change() <= _KEPT * whole.change())
+
+
+def _absorbing(model: Model, step: Vector) -> Scalar:
+    """The stiffness at which springs would store as much energy as this step does."""
+    outside = step - model.project(step)
+    stored = xp.vdot(model.positive_scale * outside, outside)
+    stiffness = abs(model.along(step).curvature) / stored
+    return xp.fmin(xp.maximum(stiffness, shares(step).rounding), HARD)
 
 
 def soft_bounds(iterate: Iterate, before: ArrayLike) -> tuple[Int[Array, ""], Scalar]:
