@@ -22,7 +22,7 @@ import psjax
 from psjax._kernels.accounts import compiling_at_once
 
 # A run gets this many iterations. A problem gets this many seconds for all the rules of a method.
-MOST_ITERATIONS, SECONDS = 300, 1200.0
+MOST_ITERATIONS, SECONDS = 300, 400.0
 # A model is taken up to this many variables and rows, and any other public problem up to the second.
 SMALL_MODEL, SMALL = 1000, 5000
 # A problem is named if a rule saves this factor on it, and at least this many iterations.

@@ -28,7 +28,7 @@ DEFAULT = [
             "xp.maximum(sigma, excess(search.first[i], iterate.hessian.matrices[i]))",
             "sigma",
         ),
-        ("damping of the elements that are not convex", "if(steps, raised,", f"if({_NO}, raised,"),
+        ("damping of the elements that are not convex", "delta = blocks.", "delta = 0 * blocks."),
         ("damping ends after a step as predicted", " & ~(abs(ratio - 1) < _TRUSTED)", ""),
         ("damping falls faster after a cautious step", "DECAY**2, DECAY)", "DECAY, DECAY)"),
     ),
