@@ -69,6 +69,7 @@ nav:
       - algorithms.md
   - Measurements:
       - benchmarks.md
+      - ablation.md
       - reproduction.md
       - experiments/README.md
       - The report's counts: experiments/data/README.md

@@ -4,11 +4,9 @@ import argparse
 import ast
 import contextlib
 import functools
-import pkgutil
 from pathlib import Path
 from statistics import median
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -60,17 +58,11 @@ def examine(seconds: float, instance: Instance, task: str, tell: Tell) -> None:
 
 
 def by_psjax(instance: Instance, seconds: float, settings: dict[str, Any]) -> tuple:
-    """A setting with a dot in its name replaces a constant or a function of the package."""
     # With Numba loaded, no run depends on whether an earlier one loaded it.
     psjax.ldl(scipy.sparse.eye_array(1))
     problem, x0, options = instance.pose()
-    with contextlib.ExitStack() as stack:
-        for name in [name for name in settings if "." in name]:
-            value = settings.pop(name)
-            value = pkgutil.resolve_name(value) if ":" in str(value) else value
-            stack.enter_context(mock.patch(f"psjax.{name}", value))
-        options = options | {"time_limit": seconds, "max_iterations": 10**9} | settings
-        result = psjax.minimize(problem, x0, **options)
+    options = options | {"time_limit": seconds, "max_iterations": 10**9} | settings
+    result = psjax.minimize(problem, x0, **options)
     found = {"claims": result.success, "status": str(result.status), "nit": result.nit}
     found |= {name: round(result.stats.seconds[key], 4) for name, key in _TIMES.items()}
     return result.x, np.concatenate([np.zeros(0), *map(np.ravel, result.multipliers)]), found
