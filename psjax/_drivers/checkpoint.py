@@ -22,6 +22,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import ArrayLike
 
+from .._iteration.progress import Progress
 from .._iteration.step import Algorithm, Iteration, Start, State
 from .._iteration.strategy import Tolerances
 from .._kernels import flow
@@ -184,6 +185,7 @@ class Checkpoint:
         is_same = differences <= _SAME_VALUES * sum(abs(ours[name]).sum() for name in values)
         if not is_same or any(saved.header.get(k) != self._header[k] for k in ("gtol", "ftol")):
             state = state._replace(status=fresh.status, control=fresh.control)
+            state = state._replace(progress=state.progress and Progress.at(state.progress.origin))
         pairs = zip(state.matrices, fresh.matrices, strict=True)
         matrices = tuple(old if isinstance(old, Operator) else new for old, new in pairs)
         return state._replace(point=fresh.point, matrices=matrices)

@@ -57,7 +57,8 @@ class Verdict(NamedTuple):
 
     Attributes:
         left: About what share of itself f can still gain, or ∞ if the matrix cannot tell.
-        error: That gain or the largest violation, as a share of its `scale`.
+        error: That gain or the largest violation, as a share of its scale.
+        scale: That of the gain, without what the start adds to it.
         unexplained: With constraints, the largest entry of the projected gradient, in the user's
             units, that is neither a rounding error nor a passable share of the largest force.
     """
@@ -89,7 +90,8 @@ def verdict(
 
     # What is left to gain, by Newton's step or by moving each variable and each row alone.
     reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
-    left = xp.maximum(abs(newton.decrement), xp.vdot(slope, reach) + by_rows) * matters
+    decrement = abs(newton.decrement)
+    left = xp.maximum(decrement, xp.vdot(slope, reach) + by_rows) * matters
     own_scale = xp.vdot(forces, xp.fmin(sizes + abs(x), forces / c))
 
     # Where the forces vanish at the solution, a short step lets the start and rounding be scales.
@@ -101,8 +103,8 @@ def verdict(
     unseen = rounding * xp.vdot(xp.maximum(d, reach), terms)
     unseen += is_short * rounding**2 * xp.vdot(c * x, x)
     error = xp.maximum(xp.where(left <= unseen, 0, left / scale), violation)
-    told = xp.maximum(MOST_SHIFTED * (left - unseen), small**2 * left) + negligible * own_scale
-    is_determined = ~matters | (newton.shifted <= told)
+    told = xp.maximum(MOST_SHIFTED * (decrement - unseen), small**2 * decrement)
+    is_determined = ~matters | (newton.shifted <= told + negligible * own_scale)
 
     # A heavy term must not hide a light one, nor a matrix that is far too large a gradient.
     by_force, by_gain = slope / (small * terms), slope * reach / (negligible * scale)
@@ -112,12 +114,13 @@ def verdict(
     is_balanced = work <= xp.vdot(small * (forces + origin.forces) + noise, sizes)
 
     steepest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
+    is_excused = (steepest <= passable * forces.max()) & (left <= passable * own_scale + unseen)
     return Verdict(
         is_solution=is_determined & (error <= passable) & is_balanced,
         left=xp.where(is_determined, xp.where(left == 0, 0, left / abs(point.fun)), xp.inf),
         error=error,
-        scale=scale,
-        unexplained=steepest * (steepest > passable * forces.max()) * (duals is not None),
+        scale=own_scale,
+        unexplained=steepest * ~is_excused * (duals is not None),
     )
 
 
@@ -130,22 +133,25 @@ def _sizes(objective: Objective, x: Vector, origin: Origin, duals: Duals | None)
 def _violations(
     objective: Objective, x: Vector, sizes: Vector, duals: Duals
 ) -> tuple[RowVector, RowVector, Bool[Array, " M"]]:
-    """Those of the rows, the sizes of the rows' terms, and which rows have a slope."""
+    """Those of the rows, the sizes of the rows' terms, and which rows have a slope.
+
+    The variables' sizes count in full only for a row that x = 0 would meet, whose terms may vanish.
+    """
     constraints, at = objective.required_constraints, duals.at
-    violations = abs(constraints.violations(at.values))
-    norms = constraints.norms(at, sizes)
+    excess, norms = constraints.violations(at.values), constraints.norms(at, sizes)
+    share = xp.where(2 * excess * constraints.times(at, x) >= excess**2, 1, shares(x).small)
     terms = constraints.summed(list(map(abs, at.terms))) + constraints.norms(at, abs(x))
-    terms += violations + xp.where(norms > 0, norms, duals.scales.rows)
-    return violations, terms, norms > 0
+    terms += abs(excess) + xp.where(norms > 0, share * norms, duals.scales.rows)
+    return abs(excess), terms, norms > 0
 
 
-def is_feasible(
+def infeasibility(
     objective: Objective, x: Vector, origin: Origin, duals: Duals, allowed: Scalar
-) -> Bool[Array, ""]:
-    """Each violation is a passable share of its row's terms, and is `allowed` or is rounding."""
+) -> Scalar:
+    """At most 1 if each violation is a passable share of its row, and is `allowed` or rounding."""
     violations, rows, _ = _violations(objective, x, _sizes(objective, x, origin, duals), duals)
     _, passable, _, rounding = shares(x)
-    return (violations <= xp.clip(allowed, rounding * rows, passable * rows)).all()
+    return (violations / xp.clip(allowed, rounding * rows, passable * rows)).max()
 
 
 def removable_share(
@@ -164,10 +170,14 @@ def removable_share(
     return left / xp.vdot(weights * violations, violations)
 
 
-def horizon_of(start: Point) -> tuple[Scalar, Scalar]:
+def horizon_of(objective: Objective, start: Point) -> tuple[Scalar, Scalar]:
     """The f below which, and the ‖x‖∞ above which, a run from this start has diverged."""
     far = min(_DIVERGED, float(np.finfo(start.x.dtype).max) ** _LARGEST_EXPONENT)
-    return -far * (1 + abs(start.fun)), far * (1 + abs(start.x).max() + abs(start.fun) ** 0.5)
+    boxes, slope = filter(None, (objective, objective.constraints)), abs(start.gradient).max()
+    lengths = [start.x, *(side for box in boxes for side in (box.lower, box.upper))]
+    size = 1 + blocks.add_up(blocks.finite(abs(each)).max() for each in lengths)
+    size += blocks.finite((1 + abs(start.fun)) / slope)
+    return -far * (1 + abs(start.fun) + slope * size), far * size
 
 
 def has_diverged(point: Point, horizon: tuple[Scalar, Scalar]) -> Bool[Array, ""]:

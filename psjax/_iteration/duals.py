@@ -43,35 +43,35 @@ def _at_most_one(size: Array) -> Array:
 
 
 def units_of_variables(objective: Objective, x: Vector) -> Vector:
-    """They share one, which leaves 1 only as far as both the start and the bounds call for it."""
-    bounds = abs(xp.stack([objective.lower, objective.upper]))
-    sizes = xp.stack([abs(x).max(), xp.where(bounds < _HUGE, bounds, 0).max()])
+    """They share one, which leaves 1 only as far as both the start and the limits call for it.
+
+    If all rows are linear, the solution is at least as far away as each that the start violates.
+    """
+    c, movable = objective.required_constraints, objective.movable
+    limits, farthest = abs(xp.append(objective.lower, objective.upper)), 0.0
+    if all(group.nonzeros.is_linear for group in c.groups):
+        at = c.evaluate(x, movable)
+        norms = c.norms(at, movable.astype(x.dtype))
+        limits = xp.append(limits, abs(xp.stack([c.lower, c.upper]) - at.values) / norms)
+        farthest = abs(blocks.finite(c.violations(at.values) / norms)).max()
+    sizes = xp.stack([abs(x).max(), xp.where(limits < _HUGE, limits, 0).max()])
     least, most = xp.where(sizes > 0, sizes, xp.inf).min(), sizes.max()
     unit = xp.where(most > 0, xp.clip(1, least / _MODERATE, _MODERATE**0.5 * most), 1)
-    units = xp.maximum(xp.maximum(unit, abs(x) / _MODERATE), _way_to_linear_rows(objective, x))
-    return _lowered_where_f_is_stiff(objective, x, units)
+    way = xp.minimum(farthest / _MODERATE**0.5, objective.upper - objective.lower)
+    return _lowered_for_f(objective, x, xp.maximum(unit, abs(x) / _MODERATE), way)
 
 
-def _way_to_linear_rows(objective: Objective, x: Vector) -> Vector | float:
-    """If all rows are linear, the solution is at least as far away as each of them."""
-    constraints, movable = objective.required_constraints, objective.movable
-    if not all(group.nonzeros.is_linear for group in constraints.groups):
-        return 0.0
-    at = constraints.evaluate(x, movable)
-    distances = constraints.violations(at.values) / constraints.norms(at, movable.astype(x.dtype))
-    farthest = abs(blocks.finite(distances)).max()
-    return xp.minimum(farthest / _MODERATE**0.5, objective.upper - objective.lower)
-
-
-def _lowered_where_f_is_stiff(objective: Objective, x: Vector, units: Vector) -> Vector:
+def _lowered_for_f(objective: Objective, x: Vector, own: Vector, way: Vector) -> Vector:
     """A move by one unit must not change f far more than the start gives reason to expect."""
-    down, up = objective.step_bounds(x)
+    (down, up), units = objective.step_bounds(x), xp.maximum(own, way)
     step = np.finfo(x.dtype).eps ** 0.5 * xp.where(up >= -down, units, -units)
     g, nearby = (objective.evaluate(objective.project(y)).gradient for y in (x, x + step))
     c = blocks.finite(abs((nearby - g) / step))
+    by_slope = xp.where(x != 0, _MODERATE * abs(g * x).max() / abs(g), xp.inf)
+    units = xp.maximum(xp.fmin(own, by_slope), way)
     change = (c * x**2 + abs(g) * (abs(x) + xp.fmin(abs(g) / c, units))).max()
-    own = _MODERATE * xp.sqrt(change / c)
-    return xp.where(own > 0, xp.minimum(units, own), units)
+    by_curvature = _MODERATE * xp.sqrt(change / c)
+    return xp.where(by_curvature > 0, xp.minimum(units, by_curvature), units)
 
 
 class Duals(NamedTuple):

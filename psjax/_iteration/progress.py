@@ -70,17 +70,16 @@ class Progress(NamedTuple):
         return xp.where(converged, CONVERGED, xp.where(is_over, failure, RUNNING))
 
 
-def feasibility(setting: Setting, state: State) -> tuple[Bool[Array, ""], Scalar]:
-    """Whether the point is feasible, and the shortfall of its rows."""
+def infeasibility(setting: Setting, state: State) -> Scalar:
+    """The shortfall of the rows."""
     allowed, origin = xp.minimum(setting.tolerances.gtol, _FEASIBLE), state.progress.origin
-    is_feasible = check.is_feasible(setting.objective, state.point.x, origin, state.duals, allowed)
-    return is_feasible, xp.fmax(state.latest.constraint_violation / allowed, 0)  # pyright: ignore
+    return check.infeasibility(setting.objective, state.point.x, origin, state.duals, allowed)
 
 
 def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayLike) -> State:
     """A state with constraints, with its progress and its status."""
     (objective, _, tolerances, _), point = setting, state.point
-    feasible, of_rows = feasibility(setting, state)
+    feasible = (of_rows := infeasibility(setting, state)) <= 1
     found = check.verdict(objective, point, state.progress.origin, newton, state.duals)
     left = xp.where(feasible, found.left, xp.inf)
     found = found._replace(is_solution=found.is_solution & feasible, left=left)

@@ -66,8 +66,8 @@ class Iteration(Choice):
         status = strategy.status(iterate._replace(control=control))
         status = xp.where(is_valid_start(objective, point), status, INVALID_START)
         row = Row.of(xp.int32(0), control.radius, zero, zero, flow.TRUE)
-        state = State(point, matrices, control, memory, counts, status, row, horizon_of(point))
-        return with_row(setting, state, row)
+        parts = point, matrices, control, memory, counts, status, row, horizon_of(objective, point)
+        return with_row(setting, State(*parts), row)
 
     def step(self, setting: Setting, state: State) -> State:
         models, solver, strategy, _ = setting.algorithm

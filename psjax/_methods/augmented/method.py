@@ -13,7 +13,7 @@ from ..._iteration import check, progress
 from ..._iteration.check import NewtonStep, Origin
 from ..._iteration.duals import Duals, Scales, units_of_variables
 from ..._iteration.progress import MOST_IDLE, Progress
-from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, STALLED, UNBOUNDED
+from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
 from ..._iteration.step import Iteration, Setting, Start, State, is_valid_start, with_row
 from ..._iteration.strategy import Tolerances
 from ..._kernels import blocks, flow
@@ -32,8 +32,8 @@ from ..._structure.objective import Objective
 _RISE, _SETTLING = 10.0, 0.25
 # A minimization is rough enough once its gradient is this share of what the new λ will add to it.
 _ROUGH = 0.1
-# The method is stuck after this many rises of ρ in a row.
-_MOST_RISES = 16
+# After the first number of rises of ρ in a row it may be stuck, and after the second it gives up.
+_RISES_IF_STUCK, _MOST_RISES = 2, 16
 
 _FOR_BOUNDS = Iteration()
 
@@ -46,7 +46,7 @@ class Augmented(NamedTuple):
     tolerance: Scalar  # the inner iteration's
     change: Scalar  # the largest of λ/ρ at the last update
     rises: Int[Array, ""]  # in a row
-    has_returned: Bool[Array, ""] = flow.FALSE  # to the start
+    was_stuck: Bool[Array, ""] = flow.FALSE
     inner: PyTree = None  # the `State` of the iteration for bounds
 
 
@@ -78,7 +78,7 @@ class AugmentedLagrangian(Iteration):
             point=point,
             control=control,
             status=xp.where(is_valid, RUNNING, INVALID_START),
-            horizon=check.horizon_of(point),
+            horizon=check.horizon_of(objective, point),
             duals=Duals.of(objective, point, at, estimates, scales),
             progress=Progress.at(Origin.of(objective, point, inner.control.diagonal)),
         )
@@ -98,12 +98,14 @@ class AugmentedLagrangian(Iteration):
         is_optimal = state.status == CONVERGED
         control = state.control._replace(tolerance=2 * state.latest.projected_gradient * is_optimal)
         is_lost = (inner.status == UNBOUNDED) & (state.status != UNBOUNDED) & may_rise
-        is_refuted = is_optimal & (inner.status == STALLED) & setting.tolerances.unit_free
-        status = xp.where(is_refuted, STALLED, state.status)
+        status = xp.where(is_optimal & setting.tolerances.unit_free, inner.status, state.status)
         status = xp.where(is_lost | (is_optimal & ~is_over), RUNNING, status)
-        is_due = (status == RUNNING) & ~is_optimal & (is_over | _is_rough_enough(objective, state))
+        may_be_stuck = (control.rises > _RISES_IF_STUCK) & ~is_lost
+        is_stuck = flow.update_if(may_be_stuck, lambda _: _is_stuck(setting, state), flow.FALSE)
+        is_done = is_over | (~is_stuck & _is_rough_enough(objective, state))
         state = state._replace(control=control, status=status)
-        return flow.update_if(is_due, lambda s: _updated(setting, s, is_lost), state)
+        is_due = (status == RUNNING) & ~is_optimal & is_done
+        return flow.update_if(is_due, lambda s: _updated(setting, s, is_lost, is_stuck), state)
 
     def final_matrices(self, setting: Setting, state: State) -> tuple[Matrices, ...] | None:
         """The Lagrangian's. There are none under updates, which approximate the penalties too."""
@@ -146,40 +148,56 @@ def _is_rough_enough(objective: Objective, state: State) -> Bool[Array, ""]:
     return left <= _ROUGH * added
 
 
-def _updated(setting: Setting, state: State, is_lost: Array) -> State:
-    """With new λ and ρ. If the minimization `is_lost` to infinity, it returns to the start.
-
-    It also does so once from a point that looks infeasible, to which too small a ρ may have led.
-    """
+def _updated(setting: Setting, state: State, is_lost: Array, is_stuck: Array) -> State:
+    """With new λ and ρ. It returns to the start from infinity, and the first time it is stuck."""
     old, (_, multipliers, _, scales, _), origin = state.control, state.duals, state.progress.origin
     change = abs((multipliers - old.estimates) / (old.penalties * scales.rows)).max()
     rises = is_lost | ~(change <= _SETTLING * old.change) | (change == 0)
-    is_infeasible = ~is_lost & rises & _is_infeasible(setting, state)
-    returns = is_lost | (is_infeasible & ~old.has_returned)
+    x = flow.select(is_lost | is_stuck, origin.x, state.point.x)
+    x = flow.update_if(
+        is_stuck & old.was_stuck, lambda _: _less_violating(setting.objective, state), x
+    )
+    returns = (x != state.point.x).any()
     control = old._replace(
         estimates=xp.where(returns, 0, multipliers),
         penalties=old.penalties * xp.where(rises, _RISE, 1.0),
         change=xp.where(returns, xp.inf, change),
         rises=xp.where(rises, old.rises + 1, 0),
-        has_returned=old.has_returned | is_infeasible,
+        was_stuck=old.was_stuck | is_stuck,
     )
     groups = zip(state.matrices, setting.algorithm.models.remember, strict=True)
     kept = [h if remembers and hasattr(h, "shape") else None for h, remembers in groups]
-    start = Start(flow.select(returns, origin.x, state.point.x), kept)
-    inner = _FOR_BOUNDS.init(_inner_setting(setting, control), start)
+    inner = _FOR_BOUNDS.init(_inner_setting(setting, control), Start(x, kept))
     inner = inner._replace(counts=tally(inner.counts, state.counts), memory=state.memory)
     inner = inner._replace(control=inner.control._replace(progress=Progress.at(origin)))
-    status = xp.where(is_infeasible & ~returns, INFEASIBLE, state.status)
+    status = xp.where(is_stuck & ~returns & ~state.progress.was_feasible, INFEASIBLE, state.status)
     return _with_inner(state._replace(control=control, status=status), inner)
 
 
-def _is_infeasible(setting: Setting, state: State) -> Bool[Array, ""]:
+def _is_stuck(setting: Setting, state: State) -> Bool[Array, ""]:
     """The inner matrix is that of the violations, once ρ has risen so far that f hardly counts."""
     x, control = state.point.x, state.control
     newton = _no_step(control.inner.control.diagonal)
     share = check.removable_share(setting.objective, x, state.duals, control.penalties, newton)
-    is_least = (share < shares(x).negligible) & (control.rises > 2)
-    return is_least & ~progress.feasibility(setting, state)[0] & ~state.progress.was_feasible
+    return (share < shares(x).negligible) & (progress.infeasibility(setting, state) > 1)
+
+
+def _less_violating(objective: Objective, state: State) -> Vector:
+    """A point on the way back to the start, or else x. Too small a ρ can lead to where the rows
+    have no slope, as a product has none at 0."""
+    c, x, passable = objective.required_constraints, state.point.x, shares(state.point.x).passable
+
+    def at(share: Scalar) -> Vector:
+        return objective.project(x + share * (state.progress.origin.x - x))
+
+    def squares(x: Vector) -> Scalar:
+        return xp.vdot(state.control.penalties, c.violations(c.as_written(x).values) ** 2)
+
+    bar, whole = (1 - passable) * squares(x), xp.ones_like(state.point.fun)
+    share = flow.while_loop(
+        lambda s: (s > passable) & ~(squares(at(s)) < bar), lambda s: s / 4, whole
+    )
+    return xp.where(share > passable, at(share), x)
 
 
 def _no_step(diagonal: Vector) -> NewtonStep:

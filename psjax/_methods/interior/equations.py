@@ -14,10 +14,12 @@ from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from ..._solvers import kkt
 from ..._solvers.interface import Counts, tally
 from ..._solvers.workspace import System
 from ..._structure.constraints import RowVector
+from . import matrices
 from .barrier import Step
 from .control import Corrections, Interior, primal_of, slope_of_lagrangian
 
@@ -34,20 +36,24 @@ LARGE_SHIFT = 30.0
 
 class Equations(NamedTuple):
     system: System
-    shift: Vector  # what δ adds to the diagonal, for v
+    shift: Vector  # what is added to the diagonal, for v
     give: RowVector  # the inverse of the diagonal for the slacks, or 0 where they are fixed
     corrections: Corrections
 
     @staticmethod
-    def at(setting: Setting, state: State, corrections: Corrections) -> Equations:
-        """A tiny weight removes f, since zero would make the border of a Hessian singular."""
+    def at(setting: Setting, state: State, corrections: Corrections, of_w: Vector) -> Equations:
+        """`of_w` is the Hessian's diagonal, which is raised by its rounding error.
+
+        A tiny weight removes f, since zero would make the border of a Hessian singular.
+        """
         control, (unit, _, rows), x = state.control, state.duals.scales, state.point.x
         box, (restores, weights, *_), n = control.box, control.restoration, len(x)
         of_f = xp.where(restores, np.finfo(x.dtype).tiny ** 0.25, 1).astype(x.dtype)
-        shares = of_f, 1 / (1 + corrections.shift / LARGE_SHIFT)
-        entries = kkt.entries_at(setting.objective, state.matrices, state.duals.at, shares)
+        factors = of_f, 1 / (1 + corrections.shift / LARGE_SHIFT)
+        entries = kkt.entries_at(setting.objective, state.matrices, state.duals.at, factors)
         sizes = xp.maximum(box.units, abs(xp.append(x, control.slacks)))
         shift = corrections.shift * unit / sizes**2
+        shift += xp.append(shares(x).rounding * abs(of_w), 0 * rows)
         diagonal = blocks.total(control.z / control.gaps) + shift
         give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
         yielding = corrections.yielding * _YIELD * xp.minimum(control.mu, 1) ** 0.25
@@ -74,6 +80,7 @@ class Affine(NamedTuple):
     """Newton's step for μ = 0, and the equations that gave it. It is zero unless it `is_solved`."""
 
     equations: Equations
+    diagonal: Vector  # of the Hessian
     gradient: Vector
     residuals: RowVector
     step: Step
@@ -91,15 +98,16 @@ def affine_step(setting: Setting, state: State) -> Affine:
     restores, is_known = control.restoration.is_on, old.last_shift > 0
     # The restoration's multipliers account for the residuals, and an estimate ignores them.
     residuals = primal_of(state).residuals * ~(restores | control.lacks_multipliers)
+    diagonal = matrices.diagonal(setting, state)
 
     def attempt(tried: Corrections, counts: Counts) -> Affine:
-        equations = Equations.at(setting, state, tried)
+        equations = Equations.at(setting, state, tried, diagonal)
         step, verdict, care = equations.solve(setting, gradient, residuals)
         cases = [verdict == each for each in (kkt.SOLVED, kkt.NONCONVEX, kkt.DEPENDENT)]
         last = xp.where(cases[0] & (tried.shift > 0), tried.shift, old.last_shift)
         equations = equations._replace(corrections=tried._replace(last_shift=last, care=care))
         counts = tally(counts, Counts(0, 0, 0, 1, *cases))
-        return Affine(equations, gradient, residuals, step, verdict, counts)
+        return Affine(equations, diagonal, gradient, residuals, step, verdict, counts)
 
     def again(last: Affine) -> Affine:
         tried = last.equations.corrections

@@ -43,9 +43,11 @@ def updated(setting: Setting, state: State, old: State) -> State:
     return state._replace(matrices=new_matrices)
 
 
-def diagonal(setting: Setting, state: State, with_f: bool = True) -> Vector:
-    groups = (*setting.objective.groups, *setting.objective.required_constraints.groups)
-    first, total = 0 if with_f else len(setting.objective.groups), xp.zeros_like(state.point.x)
-    for group, matrices in zip(groups[first:], state.matrices[first:], strict=True):
-        total = group.incidence.add_diagonal(total, matrices)
+def diagonal(setting: Setting, state: State) -> Vector:
+    """The restoration leaves f out."""
+    objective, total = setting.objective, xp.zeros_like(state.point.x)
+    for i, group in enumerate((*objective.groups, *objective.required_constraints.groups)):
+        total = group.incidence.add_diagonal(total, state.matrices[i])
+        if i == len(objective.groups) - 1:
+            total = xp.where(state.control.restoration.is_on, 0, total)
     return total

@@ -51,8 +51,8 @@ class InteriorPoint(Iteration):
         is_valid = is_valid_start(objective, point) & duals.at.is_finite
         status = xp.where(is_valid, RUNNING, INVALID_START)
         row, counts = _row(xp.int32(0), 0 * point.fun, flow.TRUE, control), tally(_STARTING)
-        state = State(point, (), control, (), counts, status, row, horizon_of(point), duals)
-        state = matrices.fresh(setting, state)
+        parts = point, (), control, (), counts, status, row, horizon_of(objective, point), duals
+        state = matrices.fresh(setting, State(*parts))
         state = state._replace(matrices=start.with_matrices(models, state.matrices))
         origin = Origin.of(objective, point, matrices.diagonal(setting, state))
         return with_row(setting, state._replace(progress=Progress.at(origin)), row)
@@ -98,17 +98,17 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
     state = before = state._replace(duals=state.duals._replace(held=held))
-    shifted = xp.where(affine.is_solved, xp.vdot(d, affine.equations.shift * d), xp.inf)
+    # What δ holds back could act along the least curvature that rounding leaves.
+    shift, own = affine.equations.shift, blocks.total(control.z / control.gaps)
+    least = shares(d).rounding * (own + xp.append(abs(affine.diagonal), 0 * control.slacks))
+    shifted = xp.vdot(d, shift * d * xp.maximum(blocks.finite(shift / least), 1))
+    shifted = xp.where(affine.is_solved, shifted, xp.inf)
     most_idle = xp.where(control.is_second_attempt, progress.MOST_IDLE, _MOST_IDLE_AT_FIRST)
-
-    def newton(with_f: bool) -> NewtonStep:
-        diagonal = matrices.diagonal(setting, state, with_f)
-        return NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, diagonal)
-
+    newton = NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, affine.diagonal)
     state = flow.cond(
         control.restoration.is_on,
-        lambda: restoration.judged(setting, state, newton(with_f=False), most_idle),
-        lambda: progress.judged(setting, state, newton(with_f=True), most_idle),
+        lambda: restoration.judged(setting, state, newton, most_idle),
+        lambda: progress.judged(setting, state, newton, most_idle),
     )
     # Updated matrices are not trusted to end a run or to need a large δ. Differences decide then.
     again = (state.status != RUNNING) | (control.corrections.shift > LARGE_SHIFT)
@@ -145,7 +145,7 @@ def _deserves_second_attempt(setting: Setting, state: State, affine: Affine) -> 
 
     def is_saddle(_: Array) -> Array:
         slightly = control.corrections._replace(shift=0 * control.mu + slight)
-        equations = Equations.at(setting, state, slightly)
+        equations = Equations.at(setting, state, slightly, affine.diagonal)
         return equations.solve(setting, affine.gradient, affine.residuals)[1] == kkt.NONCONVEX
 
     may_be = (status == CONVERGED) & (control.corrections.shift > slight)

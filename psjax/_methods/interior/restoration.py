@@ -26,7 +26,7 @@ def is_over(setting: Setting, state: State, has_moved: Array) -> Bool[Array, ""]
     (restores, *_, target), theta = state.control.restoration, primal_of(state).infeasibility
 
     def is_needed(_: Array) -> Array:
-        return ~progress.feasibility(setting, state)[0] | (state.progress.failures == 2)
+        return (progress.infeasibility(setting, state) > 1) | (state.progress.failures == 2)
 
     is_jammed = ~restores & ~has_moved & (theta > 0)
     return flow.update_if(is_jammed, is_needed, restores & (theta <= target))
@@ -64,7 +64,7 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     """
     x, control, weights = state.point.x, state.control, state.control.restoration.weights
     share = check.removable_share(setting.objective, x, state.duals, weights, newton)
-    is_feasible, of_rows = progress.feasibility(setting, state)
+    is_feasible = (of_rows := progress.infeasibility(setting, state)) <= 1
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
     is_spent = (share < shares(x).negligible) | noted.is_over(most_idle)
 

@@ -44,7 +44,7 @@ class ElementDamping(Strategy):
 
     def init(self, iterate: Iterate) -> Control:
         objective, point, hessian, _, _, models, _ = iterate
-        zero, diagonal = 0 * point.fun, hessian.diagonal()
+        zero, diagonal = xp.zeros_like(point.fun), hessian.diagonal()
         readers = objective.readers(point.x.dtype)
         fit = Fit.first(objective, readers) if any(models.linearized) else Part(zero)
         radius = fit.reach * units.scale_of_x(iterate, diagonal)
@@ -179,8 +179,8 @@ def _convexified(
     def attempt(last: _Attempt) -> _Attempt:
         start = first._replace(memory=last.rounds.memory, counts=last.rounds.counts)
         rounds = faces.minimize_on_box(last.model, rules, start)
-        is_dominant = last.control.roundings * rounding * small >= 1
-        new = last._replace(again=~rounds.convex & ~probes & ~is_dominant, rounds=rounds)
+        may_rise = last.control.roundings * rounding * small < 1  # until the diagonal is dominant
+        new = last._replace(again=~rounds.convex & ~probes & may_rise, rounds=rounds)
         return flow.update_if(new.again, damp_more, new)
 
     start = _Attempt(flow.TRUE, model, iterate.control, first)

@@ -77,12 +77,16 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
     def ended(control: Control) -> Control:
         is_doubtful = (status == CONVERGED) & (control.criticality > iterate.tolerances.gtol)
         final = xp.where(control.fit.hides_rank(iterate, model, is_doubtful), ROUNDING, status)
-        return _probing_if(final == CONVERGED, iterate, control._replace(status=final))
+        # `ftol` may have been met before the gradient had its chance to settle the doubt.
+        moves = (final != status) & ~control.progress.is_over(_PATIENCE_IF_ACCURATE)
+        moves &= iterate.tolerances.ftol > 0
+        control = control._replace(status=xp.where(moves, RUNNING, final), moves=moves)
+        return _probing_if(control.status == CONVERGED, iterate, control)
 
     # A Gauss-Newton matrix may be singular at a minimizer, and so cannot tell of a failure.
     is_final = examines | (is_plain & ((status == CONVERGED) | (not any(models.linearized))))
-    control = flow.update_if(~control.moves & is_final, ended, control)
-    return flow.update_if(~control.moves & ~is_final, lambda c: _examining(iterate, c), control)
+    stays, control = ~control.moves, flow.update_if(~control.moves & is_final, ended, control)
+    return flow.update_if(stays & ~is_final, lambda c: _examining(iterate, c), control)
 
 
 def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Control, Array]:
