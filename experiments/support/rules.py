@@ -39,8 +39,6 @@ DEFAULT = [
             "_projector(matrices, weights))",
             "xp.eye(len(weights)))",
         ),
-        ("one weight for the rows of a transform", "by_row.mean(axis=0)", "by_row"),
-        ("curvatures fall slowly", "xp.maximum(own, _MOST_FALL * old)", "own"),
     ),
     *_in(
         "_methods.newton.line_search",
@@ -136,8 +134,6 @@ INTERIOR = [
         ("yielding rows", "corrections.yielding * _YIELD", "(corrections.yielding - 1) * _YIELD"),
         ("fading curvature", "1 / (1 + corrections.shift / LARGE_SHIFT)", "1.0"),
         ("δ is relative to large variables", "abs(xp.append(x, control.slacks))", "0"),
-        ("δ is tried again", "again = _SHIFT_DECAY * shift", "again = 0 * shift"),
-        ("δ rises after a failed search", "xp.where(has_found, again", "xp.where(True, again"),
     ),
     *_in(
         "_methods.interior.line_search",
@@ -148,7 +144,6 @@ INTERIOR = [
     ),
     *_in(
         "_methods.interior.barrier",
-        ("rounding errors of the rows are excused", "noise=shares(x).rounding *", "noise=0 *"),
         ("a gap outlives rounding", "xp.where(is_clear, gaps, expected)", "gaps"),
         ("a charge on the distance from one bound", "_DAMPING / units", "0 / units"),
     ),

@@ -193,10 +193,11 @@ def _less_violating(objective: Objective, state: State) -> Vector:
     def squares(x: Vector) -> Scalar:
         return xp.vdot(state.control.penalties, c.violations(c.as_written(x).values) ** 2)
 
+    def goes_on(share: Scalar) -> Array:
+        return (share > passable) & ~(squares(at(share)) < bar)
+
     bar, whole = (1 - passable) * squares(x), xp.ones_like(state.point.fun)
-    share = flow.while_loop(
-        lambda s: (s > passable) & ~(squares(at(s)) < bar), lambda s: s / 4, whole
-    )
+    share = flow.while_loop(goes_on, lambda share: share / 4, whole)
     return xp.where(share > passable, at(share), x)
 
 

@@ -44,7 +44,6 @@ class Box(NamedTuple):
     has_bound: Bool[Array, "2 N"]
     damping: Sides
     offsets: RowVector  # by which rows that cannot be met exactly have been moved
-    noise: RowVector  # the rounding errors of the rows, which do not count as infeasibility
 
     @staticmethod
     def of(objective: Objective, scales: Scales) -> "Box":
@@ -55,12 +54,7 @@ class Box(NamedTuple):
         has_bound = xp.isfinite(xp.stack([lower, upper])) & movable
         units = xp.concatenate(scales[1:])
         damping = _DAMPING / units * (has_bound & ~has_bound[::-1])
-        zero = 0 * scales.rows
-        return Box(lower, upper, units, movable, is_limited, has_bound, damping, zero, zero)
-
-    def with_noise(self, objective: Objective, x: Vector, at: Linearization) -> "Box":
-        terms = objective.required_constraints.norms(at, abs(x)) + self.units[len(x) :]
-        return self._replace(noise=shares(x).rounding * terms)
+        return Box(lower, upper, units, movable, is_limited, has_bound, damping, 0 * scales.rows)
 
     def gaps(self, v: Vector, expected: Sides) -> Sides:
         """The distances to the bounds, and 1 where there is none.
@@ -104,7 +98,7 @@ class Primal(NamedTuple):
     @staticmethod
     def of(box: Box, point: Point, at: Linearization, slacks: RowVector, gaps: Sides) -> "Primal":
         residuals = xp.where(box.is_limited, at.values - slacks - box.offsets, 0)
-        theta = (xp.maximum(abs(residuals) - box.noise, 0) / box.units[len(point.x) :]).sum()
+        theta = (abs(residuals) / box.units[len(point.x) :]).sum()
         barrier = xp.vdot(box.damping, gaps) - xp.log(gaps).sum()
         return Primal(point, at, slacks, gaps, residuals, theta, barrier)
 

@@ -48,7 +48,6 @@ class Interior(NamedTuple):
     is_free: Bool[Array, ""]  # whether the next step chooses μ
     errors: Float[Array, " remembered"]  # or −∞ if μ is never to be free
     corrections: Corrections
-    least_shift: Scalar  # the δ to try first
     most_theta: Scalar
     restoration: Restoration
     lacks_multipliers: Bool[Array, ""]
@@ -86,7 +85,6 @@ def first_point(
         is_free=is_free,
         errors=xp.full(_REMEMBERED, xp.where(is_free, xp.inf, -xp.inf), x.dtype),
         corrections=Corrections(zero, zero, zero + 1, xp.int32(0)),
-        least_shift=zero,
         most_theta=_LARGEST_THETA * xp.maximum(theta, 1),
         restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),
         lacks_multipliers=flow.TRUE if start.multipliers is None else flow.FALSE,

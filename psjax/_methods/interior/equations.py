@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._iteration.step import Setting, State
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Scalar, Vector
+from ..._kernels.blocks import Vector
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
 from ..._solvers import kkt
@@ -21,7 +21,7 @@ from ..._solvers.workspace import System
 from ..._structure.constraints import RowVector
 from . import matrices
 from .barrier import Step
-from .control import Corrections, Interior, primal_of, slope_of_lagrangian
+from .control import Corrections, primal_of, slope_of_lagrangian
 
 # δ starts at the first value, or at the second share of the one that last served. It rises by the
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
@@ -122,12 +122,5 @@ def affine_step(setting: Setting, state: State) -> Affine:
         return ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT)
 
     yielding = xp.maximum(_SHIFT_DECAY * old.yielding, 1)
-    first = attempt(old._replace(shift=control.least_shift, yielding=yielding), tally())
+    first = attempt(old._replace(shift=0 * old.shift, yielding=yielding), tally())
     return flow.while_loop(goes_on, again, first)
-
-
-def next_shift(control: Interior, has_found: Array, is_whole: Array) -> Scalar:
-    """The δ to try first after a search. One that had to be found is tried again, but lower."""
-    shift = control.corrections.shift
-    again = _SHIFT_DECAY * shift * ((shift > control.least_shift) & is_whole)
-    return xp.where(has_found, again, xp.maximum(_FIRST_RISE * shift, _FIRST_SHIFT))

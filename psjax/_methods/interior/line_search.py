@@ -75,7 +75,6 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Sea
         dz = change_of_duals(z, here.gaps, products, step.primal)
         return with_control(
             state._replace(point=new.point, duals=duals),
-            box=box.with_noise(setting.objective, new.point.x, new.at),
             slacks=new.slacks,
             gaps=new.gaps,
             z=z + longest_share(z, dz, kept) * dz,
@@ -94,7 +93,6 @@ def _search(setting: Setting, state: State, here: Primal, step: Vector, longest:
     size = blocks.add_up(abs(values).sum() for values in state.point.values)
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
     noise = shares(mu).rounding * (size + mu * abs(here.barrier))
-    noise += xp.vdot(abs(state.duals.multipliers), box.noise)
 
     def halved(last: Search) -> Search:
         """The rounding error of φ excuses only the whole step."""

@@ -22,7 +22,7 @@ from ..._structure.objective import Objective
 from . import line_search, matrices, restoration, schedule
 from .barrier import both_ways
 from .control import PUSH, Interior, first_point, primal_of, with_control
-from .equations import LARGE_SHIFT, Affine, Equations, affine_step, next_shift
+from .equations import LARGE_SHIFT, Affine, Equations, affine_step
 
 # The first attempt is given up after this many iterations without progress.
 _MOST_IDLE_AT_FIRST = 100
@@ -98,11 +98,10 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
     state = before = state._replace(duals=state.duals._replace(held=held))
-    # What δ holds back could act along the least curvature that rounding leaves.
-    shift, own = affine.equations.shift, blocks.total(control.z / control.gaps)
-    least = shares(d).rounding * (own + xp.append(abs(affine.diagonal), 0 * control.slacks))
-    shifted = xp.vdot(d, shift * d * xp.maximum(blocks.finite(shift / least), 1))
-    shifted = xp.where(affine.is_solved, shifted, xp.inf)
+    # A force that δ holds back may act along a curvature as small as the diagonal's rounding error.
+    shift, rounding = affine.equations.shift, shares(d).rounding * abs(affine.diagonal)
+    hidden = xp.maximum(blocks.finite(shift / xp.append(rounding, 0 * control.slacks)), 1)
+    shifted = xp.where(affine.is_solved, xp.vdot(d, hidden * shift * d), xp.inf)
     most_idle = xp.where(control.is_second_attempt, progress.MOST_IDLE, _MOST_IDLE_AT_FIRST)
     newton = NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, affine.diagonal)
     state = flow.cond(
@@ -119,7 +118,7 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
 
 
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:
-    """With the point that a search finds, and the δ, the μ and the phase that follow."""
+    """With the point that a search finds, and the μ and the phase that follow."""
     state, search = line_search.advanced(setting, old, affine)
     control, here = state.control, primal_of(old)
     change = abs(search.primal.v - here.v)
@@ -127,8 +126,7 @@ def _iterated(setting: Setting, old: State, affine: Affine) -> State:
     is_seen = change > shares(change).rounding * (abs(here.v) + control.box.units)
     has_moved = search.found & is_seen.any()
 
-    least_shift = next_shift(control, search.found, is_whole=search.evaluations == 1)
-    state = schedule.revised(with_control(state, least_shift=least_shift), has_moved)
+    state = schedule.revised(state, has_moved)
     state = state._replace(progress=state.progress.after_step(has_moved))
     ends = restoration.is_over(setting, state, has_moved)
     state = flow.update_if(ends, lambda s: restoration.in_other_phase(setting, s), state)

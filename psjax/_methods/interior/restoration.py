@@ -22,7 +22,7 @@ _RESTORED, _SHARE_OF_MU = 0.1, 1e-3
 
 
 def is_over(setting: Setting, state: State, has_moved: Array) -> Bool[Array, ""]:
-    """Whether the present phase is. Within the tolerance, a larger δ gets its chance first."""
+    """Whether the present phase is. Within the tolerance, a smaller μ gets its chance first."""
     (restores, *_, target), theta = state.control.restoration, primal_of(state).infeasibility
 
     def is_needed(_: Array) -> Array:
@@ -48,7 +48,6 @@ def in_other_phase(setting: Setting, state: State) -> State:
         is_free=flow.FALSE,
         z=control.box.has_bound * scales.f * mu / here.gaps,
         corrections=control.corrections._replace(last_shift=0 * largest),
-        least_shift=0 * largest,
         lacks_multipliers=~begins,
         lacks_matrices=flow.TRUE,
     )

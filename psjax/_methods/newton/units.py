@@ -19,7 +19,7 @@ from ..._structure.operators import Operator
 
 # The radius starts at this multiple of the size of x.
 REACH = 10.0
-# The radius and the curvatures fall by at most this factor in a step.
+# The radius falls by at most this factor in a step.
 _MOST_FALL = 1e-3
 
 
@@ -35,9 +35,8 @@ def first_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vect
 
 
 def next_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
-    """They do not fall at once, since a diagonal entry may pass through zero by chance."""
-    own, old = _own_curvatures(iterate, diagonal, radius), iterate.control.curvatures
-    return xp.where(own > 0, xp.maximum(own, _MOST_FALL * old), old)
+    own = _own_curvatures(iterate, diagonal, radius)
+    return xp.where(own > 0, own, iterate.control.curvatures)
 
 
 def _own_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
@@ -124,9 +123,6 @@ def metrics(iterate: Iterate) -> tuple[Metric | None, ...]:
     def of_group(i: int, old: Metric) -> Metric:
         incidence, matrices = iterate.hessian.incidences[i], iterate.hessian.matrices[i]
         weights = blocks.finite(1 / incidence.magnitudes(units) ** 2)
-        if incidence.has_own_transforms:  # They stand for a geometry, in which the rows are alike.
-            by_row = weights.reshape(-1, incidence.width, incidence.count)
-            weights = xp.broadcast_to(by_row.mean(axis=0), by_row.shape).reshape(weights.shape)
         return Metric(weights, None if old.projector is None else _projector(matrices, weights))
 
     return tuple(old and of_group(i, old) for i, old in enumerate(iterate.control.metrics))
