@@ -64,7 +64,17 @@ def test_a_degree_too_high_for_the_precision_is_refused(t, degree):
     assert "nearly dependent" in result.message and "centre the data" in result.message
 
 
-def test_the_same_under_jit(x64):
+@pytest.mark.parametrize(("t", "degree"), [(JULIAN, 2), (JULIAN, 3), (YEARS, 4), (YEARS, 6)])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("method", [{}, {"solver": "pcg"}, {"ftol": 1e-6}], ids=str)
+def test_a_row_that_is_not_active_does_not_lead_to_a_false_success(t, degree, start, method):
+    row = psjax.ConstraintGroup(lambda b: b[0], [[0]], lower=None, upper=10)
+    problem = psjax.Problem(polynomial(t, degree).groups, degree + 1, constraints=[row])
+    result = psjax.minimize(problem, np.full(degree + 1, start), max_iterations=80, **method)
+    assert not result.success or result.fun <= 1.001 * least(np.vander(U, degree + 1), Y)
+
+
+def test_a_fit_and_a_refusal_under_jit(x64):
     solve = jax.jit(lambda problem: psjax.minimize(problem, jnp.ones(3)))
     found, refused = solve(polynomial(JULIAN, 2)), solve(polynomial(1.7e9 + 100 * U, 2))
     assert found.success and found.fun == pytest.approx(least(np.vander(U, 3), Y), rel=1e-4)

@@ -159,3 +159,97 @@ def test_a_limit_that_stays_infinite_does_not_spoil_a_derivative(x64):
         return psjax.minimize(Problem([squares], 2, upper=upper, constraints=[row]), jnp.zeros(2)).x
 
     assert_allclose(jax.jvp(solution, (2.0,), (1.0,))[1], 1, rtol=1e-6)
+
+
+@every_method
+@pytest.mark.parametrize("start", [(1e3, 1e-12), (1e6, 1e-12)])
+def test_ohms_and_farads_with_a_linear_cost(method, start):
+    problem = of_two(lambda r, c: r / 1e6 + c / 1e-12, jnp.multiply, 1e-6, None)
+    result = psjax.minimize(problem, start, max_iterations=100, **method)
+    assert result.success or (method and start[0] == 1e3)
+    assert not result.success or result.fun == pytest.approx(2)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-8, 1e-6, 1, 1e9])
+@pytest.mark.parametrize("demand", [1.5, 3])
+def test_tiny_rows_are_met_or_found_infeasible(unit, demand):
+    rows = scipy.optimize.LinearConstraint(
+        [[1, 1], [1, 0], [0, 1]], [demand * unit, -np.inf, -np.inf], [np.inf, unit, unit]
+    )
+    cost = ElementGroup(lambda y: y[0] + 2 * y[1], BOTH)
+    result = psjax.minimize(Problem([cost], 2, constraints=rows), [0, 0])
+    assert result.status == ("converged" if demand < 2 else "infeasible")
+    assert demand > 2 or result.fun / unit == pytest.approx(2)
+
+
+def test_a_row_with_a_tiny_constant_is_no_rounding_error():
+    """Acetic acid in water. The product of the first two concentrations is 10⁻¹⁴."""
+
+    def balances(c):
+        h, oh, a, ha = c
+        return jnp.array([h * oh - 1e-14, h * a - 1.8e-5 * ha, a + ha - 0.1, h - oh - a])
+
+    problem = Problem([], 4, 0, constraints=[ConstraintGroup(balances, [range(4)])])
+    result = psjax.minimize(problem, [1e-7, 1e-7, 0.05, 0.05])
+    assert result.success and result.x[0] * result.x[1] / 1e-14 == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("f", "upper", "start", "solution"),
+    [
+        (lambda x: x**2 - 2e11 * x, None, 0, 1e11),
+        (lambda x: 1e21 * (x**2 - 2 * x), None, 0, 1),
+        (lambda x: (x / 6e23 - 1) ** 2, None, 1, 6e23),
+        (lambda x: -3e-19 * x, 1e22, 1, 1e22),
+    ],
+)
+def test_a_minimum_that_is_far_or_deep_is_not_unbounded(f, upper, start, solution):
+    problem = Problem([ElementGroup(lambda y: f(y[0]), [[0]])], 1, upper=upper)
+    result = psjax.minimize(problem, [start])
+    assert result.success and result.x[0] == pytest.approx(solution)
+
+
+@pytest.mark.parametrize("start", [(1, 1, 1), (1, 1, 1e-4)])
+def test_a_product_that_has_fallen_to_zero_is_not_infeasible(start):
+    area = ElementGroup(lambda y: y @ jnp.roll(y, 1), [range(3)])
+    volume = ConstraintGroup(jnp.prod, [range(3)], lower=1e-3, upper=None)
+    problem = Problem([area], 3, 0, constraints=[volume])
+    result = psjax.minimize(problem, start, solver="pcg", max_iterations=150)
+    assert result.status != "infeasible" and result.x.prod() == pytest.approx(1e-3, rel=0.01)
+
+
+@every_method
+def test_rows_that_are_nearly_parallel_are_not_infeasible(method):
+    problem = of_two(
+        lambda a, b: a**2 + b**2,
+        lambda a, b: jnp.array([a + b - 1, a + 1.00001 * b - 2]),
+        lower=None,
+    )
+    assert psjax.minimize(problem, [0, 0], max_iterations=200, **method).status != "infeasible"
+
+
+def test_a_step_that_keeps_linear_rows_must_lower_f():
+    """Newton's plain steps on this function diverge from beyond ±1."""
+    problem = of_two(lambda a, b: jnp.sqrt(1 + a**2), jnp.subtract, lower=None)
+    result = psjax.minimize(problem, [3, 3])
+    assert result.success and result.nit < 12 and abs(result.x[0]) < 1e-6
+
+
+def test_a_far_start_does_not_excuse_the_middle_of_a_valley():
+    valley = ElementGroup(lambda y: 100 * (y[1] - y[0] ** 2) ** 2 + (1 - y[0]) ** 2, BOTH)
+    result = psjax.minimize(Problem([valley], 2), [1e7, 1], max_iterations=200)
+    assert not result.success or result.fun < 1e-6
+
+
+@pytest.mark.parametrize("hessian", ["exact", "bfgs", "finite-difference"])
+def test_ftol_is_met_where_f_does_not_depend_on_a_translation(hessian):
+    links = ElementGroup(lambda y: jnp.cosh(y[0] - y[1]), np.c_[:5, 1:6])
+    result = psjax.minimize(Problem([links], 6), np.arange(6.0), hessian=hessian, ftol=1e-6)
+    assert result.success and result.fun == pytest.approx(5)
+
+
+def test_a_run_with_rows_resumes_to_a_finer_gtol(tmp_path):
+    problem = of_two(lambda a, b: a**4 + (b - 3) ** 2, lambda a, b: b - 1, lower=None)
+    for gtol in (1e-3, 1e-14):
+        result = psjax.minimize(problem, [1, 0], gtol=gtol, checkpoint=tmp_path / "run")
+        assert result.success and 4 * abs(result.x[0]) ** 3 <= gtol

@@ -42,13 +42,8 @@ DEFAULT = [
     ),
     *_in(
         "_methods.newton.line_search",
-        ("the step doubles", "further *= further * length <= s.longest", "further *= 0"),
+        ("the step doubles", "further *= ~s.backtracked", f"further *= {_NO}"),
         ("it doubles twice where f is straight", "rate > _STRAIGHT", _NO),
-        (
-            "a parabola shortens it",
-            "xp.maximum(-slope / (2 * (change - slope)), _MOST_SHRINK)",
-            "1",
-        ),
         (
             "the trapezoid rule within rounding",
             "iterate.point, iterate.control.noise",
@@ -132,6 +127,7 @@ INTERIOR = [
     *_in(
         "_methods.interior.equations",
         ("yielding rows", "corrections.yielding * _YIELD", "(corrections.yielding - 1) * _YIELD"),
+        ("the diagonal is raised by its rounding", "rounding * abs(of_w)", "rounding * 0 * of_w"),
         ("fading curvature", "1 / (1 + corrections.shift / LARGE_SHIFT)", "1.0"),
         ("δ is relative to large variables", "abs(xp.append(x, control.slacks))", "0"),
     ),
@@ -151,8 +147,8 @@ INTERIOR = [
         "_methods.interior.restoration",
         (
             "the restoration",
-            "return ~progress.feasibility(",
-            f"return {_NO} and ~progress.feasibility(",
+            "return progress.infeasibility(",
+            f"return {_NO} and progress.infeasibility(",
         ),
         ("μ rises after it", "xp.maximum(control.mu, largest)", "control.mu"),
         ("rows move within the tolerance", "(is_spent & is_feasible,", f"({_NO},"),
@@ -166,7 +162,8 @@ INTERIOR = [
         ),
         ("a large start has its own unit", "abs(x) / _MODERATE", "0 * x"),
         ("far linear rows raise the unit", "farthest / _MODERATE**0.5", "0 * farthest"),
-        ("a stiff variable has its own unit", "xp.minimum(units, own)", "units"),
+        ("a stiff variable has its own unit", "xp.minimum(units, by_curvature)", "units"),
+        ("so has a steep one", "xp.fmin(own, by_slope)", "own"),
         ("small gradients are scaled up", "xp.minimum(size, 1), 1)", "1 + 0 * size, 1)"),
     ),
 ]
@@ -193,7 +190,8 @@ AUGMENTED = _in(
     ("rough minimizations", "left <= _ROUGH * added", "left <= 0"),
     ("ρ stays while λ settles", "~(change <= _SETTLING * old.change)", "flow.TRUE"),
     ("a return from infinity", "is_lost = (inner.status == UNBOUNDED)", f"is_lost = {_NO}"),
-    ("a return from an infeasible point", " | (is_infeasible & ~old.has_returned)", ""),
+    ("a return when first stuck", "is_stuck & old.was_stuck", "is_stuck"),
+    ("a look back when stuck again", "share > passable, at(share)", f"{_NO}, at(share)"),
 )
 
 AUTO = [

@@ -31,11 +31,11 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted by Ctrl-C. Pass this result as x0 to go on.",
     Status.STALLED: (
         "Stalled: no step lowers f. The function may be nonsmooth or "
-        "undefined nearby, or its changes lost in rounding."
+        "undefined nearby, or its changes lost in rounding, as with nearly dependent parameters."
     ),
     Status.ROUNDING: (
-        "Rounding errors do not allow this tolerance. Leave out gtol or raise it. If none was "
-        "given, the parameters are nearly dependent: centre the data, or fit fewer parameters."
+        "Rounding errors hide the solution. If you gave a gtol, leave it out or raise it. If not, "
+        "the parameters are nearly dependent: centre the data, or fit fewer parameters."
     ),
     Status.UNBOUNDED: (
         "The objective is unbounded below, or keeps falling as x grows without limit. "

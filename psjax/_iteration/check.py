@@ -86,7 +86,7 @@ def verdict(
         slope, violation = abs(duals.gradient), (violations / rows).max()
         measurable = xp.maximum(xp.minimum(slack, rows) + violations - rounding * rows, 0)
         by_rows = xp.vdot(weights * can_move, measurable)
-        pull = xp.minimum(weights, slack).max()
+        pull = xp.minimum(weights, slack - rounding * rows).max()
 
     # What is left to gain, by Newton's step or by moving each variable and each row alone.
     reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
@@ -135,7 +135,7 @@ def _violations(
 ) -> tuple[RowVector, RowVector, Bool[Array, " M"]]:
     """Those of the rows, the sizes of the rows' terms, and which rows have a slope.
 
-    The variables' sizes count in full only for a row that x = 0 would meet, whose terms may vanish.
+    The variables' sizes count in full only if a smaller x meets the row, whose terms may vanish.
     """
     constraints, at = objective.required_constraints, duals.at
     excess, norms = constraints.violations(at.values), constraints.norms(at, sizes)
@@ -176,7 +176,7 @@ def horizon_of(objective: Objective, start: Point) -> tuple[Scalar, Scalar]:
     boxes, slope = filter(None, (objective, objective.constraints)), abs(start.gradient).max()
     lengths = [start.x, *(side for box in boxes for side in (box.lower, box.upper))]
     size = 1 + blocks.add_up(blocks.finite(abs(each)).max() for each in lengths)
-    size += blocks.finite((1 + abs(start.fun)) / slope)
+    size += blocks.finite((1 + abs(start.fun)) / slope) + abs(start.fun) ** 0.5
     return -far * (1 + abs(start.fun) + slope * size), far * size
 
 

@@ -70,9 +70,10 @@ class Progress(NamedTuple):
         return xp.where(converged, CONVERGED, xp.where(is_over, failure, RUNNING))
 
 
-def infeasibility(setting: Setting, state: State) -> Scalar:
-    """The shortfall of the rows."""
-    allowed, origin = xp.minimum(setting.tolerances.gtol, _FEASIBLE), state.progress.origin
+def infeasibility(setting: Setting, state: State, exact: ArrayLike = False) -> Scalar:
+    """The shortfall of the rows. If they are to be `exact`, only rounding errors are allowed."""
+    allowed = xp.where(exact, 0, xp.minimum(setting.tolerances.gtol, _FEASIBLE))
+    origin = state.progress.origin
     return check.infeasibility(setting.objective, state.point.x, origin, state.duals, allowed)
 
 

@@ -53,6 +53,13 @@ def test_each_member_of_a_batch_has_its_own_outcome(x64, options):
         assert (batch.nit[i], batch.nfev[i]) == (alone.nit, alone.nfev)
 
 
+def test_a_batch_ends_though_f_is_nan_where_one_gradient_is_finite(x64):
+    element = psjax.ElementGroup(lambda y: y[0] - jnp.log(y[0]) + (y[1] - y[0]) ** 2, [[0, 1]])
+    problem = psjax.Problem([element], 2)
+    batch = jax.vmap(lambda x0: psjax.minimize(problem, x0))(jnp.array([[3.0, 1], [-1, 1]]))
+    assert batch.status.tolist() == [0, psjax.Status.INVALID_START]
+
+
 @pytest.mark.parametrize(
     ("flag", "options"), [(False, {}), (True, {"solver": "multifrontal", "hessian": "sr1"})]
 )

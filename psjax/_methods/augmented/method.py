@@ -15,7 +15,6 @@ from ..._iteration.duals import Duals, Scales, units_of_variables
 from ..._iteration.progress import MOST_IDLE, Progress
 from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
 from ..._iteration.step import Iteration, Setting, Start, State, is_valid_start, with_row
-from ..._iteration.strategy import Tolerances
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Matrices, Scalar, Vector
 from ..._kernels.flow import xp
@@ -118,8 +117,7 @@ class AugmentedLagrangian(Iteration):
 def _inner_setting(setting: Setting, control: Augmented) -> Setting:
     estimates, penalties, tolerance, *_ = control
     objective = setting.objective.penalized(estimates / penalties, penalties)
-    is_checked = setting.tolerances.unit_free & (tolerance > 0)
-    tolerances = Tolerances(tolerance, 0 * tolerance - 1, is_checked)
+    tolerances = setting.tolerances._replace(gtol=tolerance, ftol=0 * tolerance - 1)
     return setting._replace(objective=objective, tolerances=tolerances)
 
 

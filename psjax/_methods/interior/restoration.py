@@ -23,13 +23,13 @@ _RESTORED, _SHARE_OF_MU = 0.1, 1e-3
 
 def is_over(setting: Setting, state: State, has_moved: Array) -> Bool[Array, ""]:
     """Whether the present phase is. Within the tolerance, a smaller μ gets its chance first."""
-    (restores, *_, target), theta = state.control.restoration, primal_of(state).infeasibility
+    restores, *_, target = state.control.restoration
 
     def is_needed(_: Array) -> Array:
-        return (progress.infeasibility(setting, state) > 1) | (state.progress.failures == 2)
+        return progress.infeasibility(setting, state, exact=state.progress.failures > 1) > 1
 
-    is_jammed = ~restores & ~has_moved & (theta > 0)
-    return flow.update_if(is_jammed, is_needed, restores & (theta <= target))
+    is_restored = restores & (primal_of(state).infeasibility <= target)
+    return flow.update_if(~restores & ~has_moved, is_needed, is_restored)
 
 
 def in_other_phase(setting: Setting, state: State) -> State:
