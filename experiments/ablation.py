@@ -22,9 +22,10 @@ import psjax
 from psjax._kernels.accounts import compiling_at_once
 
 # A run gets this many iterations. A problem gets this many seconds for all the rules of a method.
-MOST_ITERATIONS, SECONDS = 300, 400.0
-# A model is taken up to this many variables and rows, and any other public problem up to the second.
-SMALL_MODEL, SMALL = 1000, 5000
+MOST_ITERATIONS, SECONDS = 300, 600.0
+# A public problem is taken if it has at most this many variables and rows, and if an iteration
+# takes at most this many seconds.
+SMALL, QUICK = 3000, 0.02
 # A problem is named if a rule saves this factor on it, and at least this many iterations.
 NOTABLE, NOTABLE_ITERATIONS = 1.5, 4
 
@@ -62,7 +63,7 @@ METHODS = {
 }
 
 
-def public(make: Callable[[], public_sets.Instance], most: int) -> Case | None:
+def public(make: Callable[[], public_sets.Instance]) -> Case | None:
     """The survey's check says whether it is solved."""
     instance = make()
     reference = instance.refer()
@@ -72,7 +73,7 @@ def public(make: Callable[[], public_sets.Instance], most: int) -> Case | None:
         multipliers = np.concatenate([np.zeros(0), *map(np.ravel, result.multipliers)])
         return result.success and reference.judged(result.x[:n], multipliers[:m])["solved"]
 
-    return Case(*instance.pose(), is_solved) if n + m <= most else None
+    return Case(*instance.pose(), is_solved) if n + m <= SMALL else None
 
 
 def regression(file: Path, start: int) -> Case:
@@ -98,16 +99,16 @@ def cases(folder: Path) -> dict[str, Callable[[], Case | None]]:
     found = {}
     for name in [*psjax.problems.LARGE, *applications.APPLICATIONS]:
         found[f"race {name}"] = functools.partial(large, name)
-    for file in sorted([*folder.glob("meshes/*"), *folder.glob("pose-graphs/*.g2o")]):
+    planar = [folder / "pose-graphs" / f"{n}.g2o" for n in ("MIT", "CSAIL", "intel", "manhattan")]
+    for file in [*sorted(folder.glob("meshes/*")), *planar]:
         found[f"data {file.stem}"] = functools.partial(large, file)
     for file in sorted(folder.glob("nist/*.dat")):
         found |= {
             f"NIST {file.stem}/{i + 1}": functools.partial(regression, file, i) for i in (0, 1)
         }
     for name in ("grids", "qps", "models"):
-        most = SMALL_MODEL if name == "models" else SMALL
         makers = public_sets.SETS[name][0](folder).items()
-        found |= {key: functools.partial(public, make, most) for key, make in makers}
+        found |= {key: functools.partial(public, make) for key, make in makers}
     return found
 
 
@@ -125,10 +126,13 @@ def examine(case: Case | None, task: str, tell: Tell) -> None:
         seconds = round(time.perf_counter() - started, 3)
         return (seconds if method.is_timed else result.nit) if case.is_solved(result) else None
 
+    first = psjax.minimize(case.problem, case.x0, **options | {"max_iterations": 5})
+    if not case.is_large and first.stats.seconds["solve"] > QUICK * (first.nit + 5):
+        return
     with reached(rule.edit for rule in method.rules) as lines:
         usual = cost()
     tell({"all": (usual := cost() if method.is_timed else usual)})
-    for name, edit, _ in method.rules:
+    for name, edit in method.rules:
         if (edit.file, edit.line) in lines:
             with edit.made():
                 if (found := cost()) != usual:
@@ -137,8 +141,10 @@ def examine(case: Case | None, task: str, tell: Tell) -> None:
 
 def passes_without(method: str, name: str) -> bool:
     rule = next(rule for rule in METHODS[method].rules if rule.name == name)
+    test, files = rules.HARD_CASES[name], EXPERIMENTS.parent.glob("tests/**/*.py")
+    file = next(file for file in files if f"def {test}(" in file.read_text(encoding="utf-8"))
     with rule.edit.made(), contextlib.chdir(EXPERIMENTS.parent):
-        outcome = pytest.main(["-xq", f"tests/{rule.test}"])
+        outcome = pytest.main(["-xq", f"{file}::{test}"])
     assert outcome in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED)
     return outcome == pytest.ExitCode.OK
 
@@ -160,7 +166,9 @@ def report(key: str, runs: Runs) -> None:
         notes = []
         if saved and saved[best := max(saved, key=saved.__getitem__)] >= NOTABLE:
             notes.append("`{}` {} → {}".format(best.split()[-1], *both[best]))
-        if rule.test and not in_new_process(passes_without, key, rule.name, may_fail=False):
+        if rule.name in rules.HARD_CASES and not in_new_process(
+            passes_without, key, rule.name, may_fail=False
+        ):
             notes.append("a hard case fails")
         of_test = sum(gains[name] for name in hidden)
         counts = [f"{of_test - sum(gains.values()):+d}", f"{-of_test:+d}"] * (not method.is_timed)

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_every_edit_fits_the_source_and_is_undone():
-    for _, edit, _ in RULES:
+    for _, edit in RULES:
         function, edited = edit.edited
         former = function.__code__
         with edit.made():

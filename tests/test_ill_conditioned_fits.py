@@ -127,3 +127,12 @@ def test_a_load_along_a_direction_that_no_residual_sees_allows_no_success():
     result = psjax.minimize(psjax.Problem([spring, weight], 2), [1.0, 0.0])
     assert not result.success and result.fun < -1e10 and result.nit < 200
     assert "Jacobian" in result.stats.solver
+
+
+def test_a_fit_that_converges_slowly_still_has_seven_digits():
+    """Gauss-Newton steps shrink the error by only a tenth, and the gradient is tiny throughout."""
+    group = psjax.ResidualGroup(
+        lambda y: 1e-6 * jnp.array([y[0] + 1, 0.9 * y[0] ** 2 + y[0] - 1, y[1]]), [[0, 1]]
+    )
+    result = psjax.minimize(psjax.Problem([group], 2), [1, 1], hessian="gauss-newton")
+    assert result.success and abs(result.x).max() < 1e-7

@@ -380,3 +380,10 @@ def test_bad_masks_and_tolerances_are_refused():
         psjax.minimize(decay(), START, ftol=-1)
     with pytest.raises(ValueError, match="takes no ftol"):
         psjax.minimize(decay(), START, ftol=1e-6, preset="sbmin")
+
+
+def test_a_square_that_is_subtracted_does_not_spoil_the_bend():
+    quartic = psjax.ElementGroup(lambda y: 3 * (y[0] ** 2) ** 2, [[0], [1]])
+    product = psjax.ElementGroup(lambda y: -2 * (y[0] * y[1]) ** 2, [[0, 1]])
+    result = psjax.minimize(psjax.Problem([quartic, product], 2), [1, 0.1])
+    assert result.success and result.fun < 1e-12

@@ -61,6 +61,8 @@ class PoseGraph(NamedTuple):
         size, stored = (3, 3) if edges.shape[1] == 11 else (6, 7)
         information, upper = np.zeros((len(edges), size, size)), np.triu_indices(size)
         information[:, *upper] = information[:, *upper[::-1]] = edges[:, 2 + stored :]
+        values, vectors = np.linalg.eigh(information)  # Some of cubicle's are indefinite.
+        information -= vectors * np.minimum(values, 0)[:, None] @ vectors.mT
         pairs, measured = edges[:, :2].astype(int), _coordinates(edges[:, 2 : 2 + stored])
         if len(vertices):
             poses = _coordinates(vertices[np.argsort(vertices[:, 0]), 1:])
@@ -75,7 +77,8 @@ class PoseGraph(NamedTuple):
         if scalar:
             group = psjax.ElementGroup(_energy, self.pairs, params=(undo, self.information))
         else:
-            weights = np.linalg.cholesky(self.information).mT
+            values, vectors = np.linalg.eigh(self.information)
+            weights = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT
             group = psjax.ResidualGroup(_weighted, self.pairs, params=(undo, weights))
         first = np.arange(len(self.poses))[:, None] == 0
         return psjax.Problem([group], self.poses.shape, fixed=first), self.poses

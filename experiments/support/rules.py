@@ -6,15 +6,12 @@ from .edits import Edit
 
 
 class Rule(NamedTuple):
-    """`test` names a test of a hard case, which is also run without the rule."""
-
     name: str
     edit: Edit
-    test: str = ""
 
 
-def _in(module: str, *rules: tuple[str, ...]) -> list[Rule]:
-    return [Rule(name, Edit(module, old, new), *test) for name, old, new, *test in rules]
+def _in(module: str, *rules: tuple[str, str, str]) -> list[Rule]:
+    return [Rule(name, Edit(module, old, new)) for name, old, new in rules]
 
 
 _NO = "flow.FALSE"
@@ -67,7 +64,6 @@ DEFAULT = [
         ("an error that has ceased to fall suffices", " & ~is_slow", ""),
         ("less patience at a tiny error", "error <= negligible, _PAT", f"{_NO}, _PAT"),
         ("a fall of f is progress", "(error > 0) & (control.gain", f"{_NO} & (control.gain"),
-        ("two failed steps lead to an examination", "is_stuck = ~is_met", f"is_stuck = {_NO}"),
         ("the probe for saddle points", "is_solution & iterate.models.exact", _NO),
     ),
 ]
@@ -92,9 +88,6 @@ FITS = [
         ("accurate solves", "accurate = control.fit.is_accurate and", "accurate = False and"),
     ),
     *_in("_methods.newton.units", ("the radius grows slowly", "iterate.control.fit.growth", "4")),
-    *_in(
-        "_methods.newton.stopping", ("a finer aim", "rounding if control.fit.is_accurate else ", "")
-    ),
     *_in(
         "_solvers.jacobians",
         ("small steps from J", "hessian.is_pure & (first[0][0] < passable)", _NO),
@@ -127,7 +120,7 @@ INTERIOR = [
     *_in(
         "_methods.interior.equations",
         ("yielding rows", "corrections.yielding * _YIELD", "(corrections.yielding - 1) * _YIELD"),
-        ("the diagonal is raised by its rounding", "rounding * abs(of_w)", "rounding * 0 * of_w"),
+        ("a raised diagonal", "rounding * abs(of_w)", "rounding * 0 * of_w"),
         ("fading curvature", "1 / (1 + corrections.shift / LARGE_SHIFT)", "1.0"),
         ("δ is relative to large variables", "abs(xp.append(x, control.slacks))", "0"),
     ),
@@ -160,7 +153,6 @@ INTERIOR = [
             "xp.where(most > 0, xp.clip(",
             "xp.where(False, xp.clip(",
         ),
-        ("a large start has its own unit", "abs(x) / _MODERATE", "0 * x"),
         ("far linear rows raise the unit", "farthest / _MODERATE**0.5", "0 * farthest"),
         ("a stiff variable has its own unit", "xp.minimum(units, by_curvature)", "units"),
         ("so has a steep one", "xp.fmin(own, by_slope)", "own"),
@@ -224,3 +216,25 @@ AUTO = [
         ),
     ),
 ]
+
+# For the rules that are there for a hard case, its test. It is also run without the rule.
+HARD_CASES = {
+    "the error at a rejected point counts": "test_ripples_on_a_parabola_do_not_hold_a_run_back",
+    "the trapezoid rule within rounding": "test_a_huge_constant_does_not_change_the_solution",
+    "soft bounds after a collision": "test_it_reaches_the_factorizations_minimum_in_few_steps",
+    "a last step polishes": "test_a_nonsmooth_element_converges_or_is_named",
+    "the probe for saddle points": "test_exact_hessians_leave_a_saddle",
+    "small steps from J": "test_a_polynomial_in_dates",
+    "large steps from J": "test_a_trend_in_dates_among_many_other_parameters",
+    "a second attempt from a saddle point": "test_complementarity_does_not_end_where_both_are_zero",
+    "fading curvature": "test_a_huge_shift_does_not_lead_the_chain_off_its_length",
+    "a raised diagonal": "test_a_row_that_is_not_active_does_not_lead_to_a_false_success",
+    "Armijo's rule near feasibility": "test_a_step_that_keeps_linear_rows_must_lower_f",
+    "rounding errors of φ are excused": "test_transport_takes_about_as_many_iterations_in_any_unit",
+    "rows move within the tolerance": "test_a_fixed_state_that_is_just_beyond_its_limit",
+    "far linear rows raise the unit": "test_transport_takes_about_as_many_iterations_in_any_unit",
+    "a stiff variable has its own unit": "test_variables_whose_units_differ_by_eighteen_orders",
+    "so has a steep one": "test_ohms_and_farads_with_a_linear_cost",
+    "small gradients are scaled up": "test_the_answer_does_not_depend_on_the_units",
+    "a look back when stuck again": "test_a_product_that_has_fallen_to_zero_is_not_infeasible",
+}

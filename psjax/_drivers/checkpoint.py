@@ -52,7 +52,7 @@ _NAMES = {
     r"duals\.(multipliers|gradient|scales\..*)": r"\1",
     r"progress\..*": r"\g<0>",
     r"control\.(estimates|penalties|tolerance|change|rises|was_stuck)": r"augmented.\1",
-    r"control\.(slacks|gaps|z|least_shift|most_theta)": r"interior.\1",
+    r"control\.(slacks|gaps|z|most_theta)": r"interior.\1",
     r"control\.(lacks_[a-z]+|is_second_attempt)": r"interior.\1",
     r"control\.(mu|is_free|errors)": r"interior.schedule.\1",
     r"control\.((box|corrections|restoration)\..*)": r"interior.\1",

@@ -58,10 +58,10 @@ def units_of_variables(objective: Objective, x: Vector) -> Vector:
     least, most = xp.where(sizes > 0, sizes, xp.inf).min(), sizes.max()
     unit = xp.where(most > 0, xp.clip(1, least / _MODERATE, _MODERATE**0.5 * most), 1)
     way = xp.minimum(farthest / _MODERATE**0.5, objective.upper - objective.lower)
-    return _lowered_for_f(objective, x, xp.maximum(unit, abs(x) / _MODERATE), way)
+    return _lowered_for_f(objective, x, unit, way)
 
 
-def _lowered_for_f(objective: Objective, x: Vector, own: Vector, way: Vector) -> Vector:
+def _lowered_for_f(objective: Objective, x: Vector, own: Scalar, way: Vector) -> Vector:
     """A move by one unit must not change f far more than the start gives reason to expect."""
     (down, up), units = objective.step_bounds(x), xp.maximum(own, way)
     step = np.finfo(x.dtype).eps ** 0.5 * xp.where(up >= -down, units, -units)

@@ -82,14 +82,14 @@ def second_order_gradient(groups: Sequence[Group], point: Any, step: Vector) -> 
     for i, known in point.jacobians.items():
         incidence, functions = groups[i]
         s = _PROBED_SHARE * incidence.restrict(step)
-        rest = _beyond_linear(functions, known, point.variables[i], s) - point.gradients[i]
-        gradient = incidence.add_lifted(gradient, blocks.finite(rest))
+        there, here = (_beyond_linear(functions, known, point.variables[i], v) for v in (s, 0 * s))
+        gradient = incidence.add_lifted(gradient, blocks.finite(there - here))
     return gradient / _PROBED_SHARE**2
 
 
 @kernel
 def _beyond_linear(functions: Functions, known: Jacobians, y: Vectors, s: Vectors) -> Vectors:
-    """JᵀW(r(y + s) − Js). For linear residuals these are the element gradients at y."""
+    """JᵀW(r(y + s) − Js). At s = 0 these are the gradients, unless W has dropped a square."""
     r = stacked(_residuals(functions, rows_of(y + s))[0]).astype(y.dtype)
     return _pulled_back(functions, known, r - blocks.dot(known.slopes, s))
 

@@ -27,8 +27,8 @@ from .control import Corrections, primal_of, slope_of_lagrangian
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
 _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
-# The rows always yield by this times μ^¼, which bounds the multipliers where the rows are
-# dependent or leave no interior. Ablation "yielding rows".
+# The rows always yield by this times μ^¼, or by more in steps of the first factor above. That
+# bounds the multipliers of dependent rows and of those with no interior. Ablation "yielding rows".
 _YIELD = 1e-10
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0

@@ -19,7 +19,7 @@ from .control import primal_of, slope_of_lagrangian, with_control
 # held at the second share of the mean z·gap.
 _PROGRESS, _HELD = 0.9999, 0.8
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
-# the power if that is less.
+# the power if that is less. It never falls under that power of ε.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
 # A free μ falls faster than a held one only down to this share of the mean error in the other
 # conditions, which a matrix with a far smaller μ could not remove. Ablation "μ follows the error".

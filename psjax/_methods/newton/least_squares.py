@@ -31,7 +31,7 @@ from .line_search import Search
 # Damping falls by this factor an iteration, or by its square if the model was too cautious.
 DECAY = 0.3
 # λ starts at 0, or at the second value if a typical read is of a variable that this many elements
-# share, as a camera is. A plain step can throw a point behind its camera. Ablation "hubs".
+# share, as a camera is (Ablation "hubs"). In one step it rises by at most the inverse of that.
 _HUB, _FIRST = 100, 1e-3
 # λ rises after a step that was cut to less than this share. Ablation "Marquardt's damping".
 _VERY_SHORT = 0.1

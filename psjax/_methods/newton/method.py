@@ -138,8 +138,8 @@ class ElementDamping(Strategy):
             control = stopping.after_step(before, old, trial, search)._replace(
                 radius=radius,
                 diagonal=diagonal,
-                curvatures=(curvatures := units.next_curvatures(iterate, diagonal, radius)),
-                norm=xp.maximum(curvatures, fit.fall * old.norm),
+                curvatures=(c := units.curvatures(iterate, diagonal, radius, old.curvatures)),
+                norm=xp.maximum(c, fit.fall * old.norm),
                 fit=fit,
                 releasable=releasable,
                 stiffness=stiffness,

@@ -23,7 +23,7 @@ from .line_search import Search
 
 # Updated matrices may still be learning, and are given this many iterations without progress.
 _PATIENCE_OF_UPDATES = 50
-# Where only rounding keeps the gradient above its tolerance, this many suffice.
+# After this many the point is checked, and is taken if only rounding keeps its gradient up.
 _PATIENCE_IF_ACCURATE = 2
 # A run takes one more step after it has reached its aim, unless that is under this share of x.
 _POLISHED = 1e-7
@@ -49,10 +49,7 @@ def at_new_point(iterate: Iterate) -> Control:
     steepness = xp.sqrt(xp.vdot(g, g / control.curvatures))
     steepest = xp.maximum(control.steepest, steepness)
     control = control._replace(criticality=flow.norm(g), steepness=steepness, steepest=steepest)
-    is_met = ~unit_free & (control.criticality <= gtol)
-    is_stuck = ~is_met & (control.progress.failures == _PATIENCE_IF_ACCURATE)
-    control = _probing_if(is_met, iterate, control)
-    return flow.update_if(is_stuck, lambda c: _examining(iterate, c), control)
+    return _probing_if(~unit_free & (control.criticality <= gtol), iterate, control)
 
 
 def judged(iterate: Iterate, model: Model, line: Line) -> Control:
@@ -91,7 +88,7 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
 
 def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Control, Array]:
     objective, point, _, _, tolerances, models, _ = iterate
-    (small, _, negligible, rounding), learns = shares(point.x), any(models.remember)
+    (small, _, negligible, _), learns = shares(point.x), any(models.remember)
     found = verdict(objective, point, control.progress.origin, newton, None)
     error, least = found.error, control.least_error
 
@@ -101,12 +98,10 @@ def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Con
     patience = xp.where(error <= negligible, _PATIENCE_IF_ACCURATE, PATIENCE)
     patience = _PATIENCE_OF_UPDATES if learns else patience
 
-    # Gauss-Newton steps converge only linearly, and so would end just within the usual aim.
-    aim = rounding if control.fit.is_accurate else negligible
     is_slow = (least < error) & (error <= small**2) & (not learns)
     step, size = (units.length(v, newton.diagonal) for v in (newton.step, point.x))
     worst = xp.where(step <= _POLISHED * size, error, xp.maximum(error, least))
-    of_error = xp.where(tolerances.unit_free & ~is_slow, worst / aim, 0)
+    of_error = xp.where(tolerances.unit_free & ~is_slow, worst / negligible, 0)
     shortfall = xp.fmax(control.criticality / tolerances.gtol, of_error)
     status = progress.status(tolerances, found, shortfall, (patience, 2 * _PATIENCE_OF_UPDATES))
 

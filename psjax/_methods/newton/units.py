@@ -25,7 +25,7 @@ _MOST_FALL = 1e-3
 
 def first_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
     """A variable with neither curvature nor slope tells nothing of its unit, and gets another's."""
-    own = _own_curvatures(iterate, diagonal, radius)
+    own = curvatures(iterate, diagonal, radius, xp.zeros_like(diagonal))
 
     def off_diagonal(_: Scalar) -> Scalar:
         largest = blocks.add_up(blocks.norm(h).max(initial=0) for h in iterate.hessian.matrices)
@@ -34,15 +34,10 @@ def first_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vect
     return xp.where(own > 0, own, flow.update_if(~own.any(), off_diagonal, own.max()))
 
 
-def next_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
-    own = _own_curvatures(iterate, diagonal, radius)
-    return xp.where(own > 0, own, iterate.control.curvatures)
-
-
-def _own_curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar) -> Vector:
-    """With these, no variable alone steps beyond the radius."""
+def curvatures(iterate: Iterate, diagonal: Vector, radius: Scalar, former: Vector) -> Vector:
+    """With these, no variable alone steps beyond the radius. One that would be 0 stays."""
     own = xp.maximum(abs(diagonal), (iterate.point.gradient / radius) ** 2)
-    return xp.where(own > float(np.finfo(own.dtype).tiny) ** 0.75, own, 0)
+    return xp.where(own > float(np.finfo(own.dtype).tiny) ** 0.75, own, former)
 
 
 def length(step: Vector, curvatures: Vector) -> Scalar:
