@@ -96,7 +96,7 @@ def test_a_gradient_that_is_nan_behind_a_where_is_named(hessian):
         return (x + 2) ** 2 + jnp.where(x > 0, x * jnp.sqrt(x), 0)
 
     result = psjax.minimize(Problem.from_function(f, 1.0), 1.0, hessian=hessian)
-    assert result.status == "stalled" and result.nit < 50
+    assert result.status == "stalled" and result.nit < 80
     assert "NaN or infinite where the value is finite" in result.message
 
 

@@ -55,7 +55,7 @@ def test_mistakes_show_before_anything_runs(mistake, message):
         mistake()
 
 
-def test_a_method_reports_what_minimize_does():
+def test_a_method_reports_what_minimize_does(compiled):
     case = problems.load("surface", 25)
     direct = psjax.minimize(case.problem, case.x0, solver="cg")
     (run,) = study.run(study.cases("surface", 25), study.methods("exact", "cg"))
