@@ -43,6 +43,20 @@ def test_a_polynomial_in_dates(t, degree, start, declared):
 
 
 @DATES
+@pytest.mark.parametrize("by_matrix", [True, False])
+def test_the_same_as_one_plain_function(t, degree, by_matrix):
+    def f(b):
+        return jnp.sum(
+            ((np.vander(t, degree + 1) @ b if by_matrix else jnp.polyval(b, t)) - Y) ** 2
+        )
+
+    start = np.ones(degree + 1)
+    result = psjax.minimize(psjax.Problem.from_function(f, start), start)
+    assert result.success
+    assert result.fun / 2 == pytest.approx(least(np.vander(U, degree + 1), Y), rel=1e-4)
+
+
+@DATES
 @pytest.mark.parametrize(
     "method",
     [{"hessian": h} for h in ("exact", "gauss-newton", "bfgs", "sr1", "finite-difference")]

@@ -159,10 +159,12 @@ def _fitted_model(
     is_short = incidence.internal <= 2 and incidence.elemental <= 3
     is_plain = is_short and residuals.size - residuals.linear == 1 and not residuals.declared
     is_large = not objective.sizes.is_small
-    # But a few linear residuals of more variables may be a fit, which has to be solved from J.
-    is_fit = residuals.declared or (residuals.size == 1 and not is_large)
+    # But linear residuals may be a fit, which has to be solved from J. An element then has fewer of
+    # them than variables, or is a whole fit and has more.
+    is_whole = residuals.linear == residuals.size > incidence.elemental
+    is_fit = residuals.declared or ((residuals.size == 1 or is_whole) and not is_large)
     if is_fit and all(each.functions.residuals for each in objective.groups):
-        is_pinned &= residuals.size >= incidence.elemental
+        is_pinned &= residuals.size >= incidence.elemental and not is_whole
     return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model
 
 

@@ -28,10 +28,19 @@ _PROBED_SHARE = 0.1
 
 
 class Jacobians(NamedTuple):
-    """J and W of a group's elements. W has an entry for each of the residuals' pairs."""
+    """J and W of a group's elements. W has an entry for each of the residuals' pairs.
+
+    `pulls` are the derivatives of each element's value with respect to its residuals.
+    """
 
     slopes: Float[Array, "r p m"]
     weights: Float[Array, "pairs m"]
+    pulls: Float[Array, "p m"]
+
+    @property
+    def forces(self) -> Vectors:
+        """The sizes of the residuals' terms of the gradients, which may cancel in an element."""
+        return blocks.finite(blocks.dot(abs(self.slopes), abs(self.pulls), 1))
 
 
 def linearize(functions: Functions, y: Vectors) -> tuple[Scalars, Vectors, Jacobians]:
@@ -53,14 +62,15 @@ def linearize(functions: Functions, y: Vectors) -> tuple[Scalars, Vectors, Jacob
     by_rows = is_by_rows(r, y)
     gradients = blocks.dot(slopes, stacked(by_r), 1) if by_rows else stacked(*pull_back(by_r))
     values, gradients = (functions.only_live(a.astype(y.dtype)) for a in (values, gradients))
-    return values, gradients, Jacobians(slopes, _weights(residuals, r, by_q).astype(y.dtype))
+    weights, pulls = _weights(residuals, r, by_q), functions.only_live(stacked(by_r))
+    return values, gradients, Jacobians(slopes, weights.astype(y.dtype), pulls.astype(y.dtype))
 
 
 def gauss_newton_matrices(functions: Functions, y: Vectors, known: Jacobians | None) -> Matrices:
     """JᵀWJ, or the exact matrices of a group that has no residuals."""
     if functions.residuals is None:
         return functions.hessians(y)
-    slopes, weights = known or linearize(functions, y)[2]
+    slopes, weights, _ = known or linearize(functions, y)[2]
     left, right = functions.residuals.left, functions.residuals.right
     if len(left) > blocks.UNROLL:
         half = jnp.einsum("itm,jtm->ijm", slopes[:, left] * weights, slopes[:, right])
@@ -95,7 +105,7 @@ def _beyond_linear(functions: Functions, known: Jacobians, y: Vectors, s: Vector
 
 
 def _pulled_back(functions: Functions, known: Jacobians, r: Float[Array, "p m"]) -> Vectors:
-    (slopes, weights), residuals = known, _parts(functions)[1]
+    (slopes, weights, _), residuals = known, _parts(functions)[1]
     left, right = residuals.left, residuals.right
     weighted = jnp.zeros_like(r).at[left].add(weights * r[right]).at[right].add(weights * r[left])
     return functions.only_live(blocks.dot(slopes, weighted, 1))

@@ -267,7 +267,8 @@ class Objective:
     def forces(self, point: Point) -> Vector:
         """The sum of the sizes of the terms of each entry of the gradient; 0 if it is fixed."""
         forces = xp.zeros_like(point.x)
-        for incidence, parts in zip(self.incidences, point.gradients, strict=True):
+        for i, incidence in enumerate(self.incidences):
+            parts = point.jacobians[i].forces if i in point.jacobians else point.gradients[i]
             forces = incidence.add_magnitudes(forces, parts)
         return xp.where(self.movable, forces, 0)
 
