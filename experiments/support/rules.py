@@ -39,8 +39,12 @@ DEFAULT = [
     ),
     *_in(
         "_methods.newton.line_search",
-        ("the step doubles", "further *= ~s.backtracked", f"further *= {_NO}"),
-        ("it doubles twice where f is straight", "rate > _STRAIGHT", _NO),
+        ("the step doubles", "rate > _STILL_FALLING", _NO),
+        (
+            "a parabola shortens it",
+            "xp.maximum(-slope / (2 * (change - slope)), _MOST_SHRINK)",
+            "1",
+        ),
         (
             "the trapezoid rule within rounding",
             "iterate.point, iterate.control.noise",
@@ -62,7 +66,6 @@ DEFAULT = [
         "_methods.newton.stopping",
         ("a last step polishes", "step <= _POLISHED * size", "flow.TRUE"),
         ("an error that has ceased to fall suffices", " & ~is_slow", ""),
-        ("less patience at a tiny error", "error <= negligible, _PAT", f"{_NO}, _PAT"),
         ("a fall of f is progress", "(error > 0) & (control.gain", f"{_NO} & (control.gain"),
         ("the probe for saddle points", "is_solution & iterate.models.exact", _NO),
     ),
@@ -108,7 +111,6 @@ INTERIOR = [
     ),
     *_in(
         "_methods.interior.schedule",
-        ("μ is held without progress", "total <= _PROGRESS * control", "0 < control"),
         ("μ follows the error", "_SHARE_OF_ERROR * sum(", "0 * sum("),
         ("Mehrotra's correction", ", dgaps * dz", ", 0 * dz"),
     ),
@@ -168,7 +170,6 @@ UPDATES = [
     *_in(
         "_methods.interior.matrices",
         ("a start from differences", "models.by_differences(lagrangian)", "models"),
-        ("matrices follow their multipliers", "xp.where(xp.isfinite(factor), factor, 1)", "1"),
     ),
     *_in(
         "_methods.interior.method",
@@ -201,10 +202,7 @@ AUTO = [
             "direct, is_kept, model.has_factor",
             "direct, False, False",
         ),
-        ("one hard solve by multigrid is forgiven", "_FORGIVEN * saving", "0"),
-        ("long CG solves check the survey", "min(budget, trusted)", "budget"),
-        ("long multigrid solves check it", "min(steps, _TRUSTED_CYCLES)", "steps"),
-        ("no short tries at an accurate solve", "update_if(hopeful,", "update_if(flow.TRUE,"),
+        ("a long solve by multigrid checks the survey", "min(steps, _TRUSTED_CYCLES)", "steps"),
     ),
     *_in(
         "_solvers.costs",
@@ -236,5 +234,8 @@ HARD_CASES = {
     "a stiff variable has its own unit": "test_variables_whose_units_differ_by_eighteen_orders",
     "so has a steep one": "test_ohms_and_farads_with_a_linear_cost",
     "small gradients are scaled up": "test_the_answer_does_not_depend_on_the_units",
+    "multipliers without δ": "test_a_huge_shift_does_not_lead_the_chain_off_its_length",
+    "a long solve by multigrid checks the survey": "test_auto_finds_that_a_tree_is_cheap_to_factor",
+    "delayed pivots raise the price": "test_auto_learns_what_a_factorization_really_costs",
     "a look back when stuck again": "test_a_product_that_has_fallen_to_zero_is_not_infeasible",
 }

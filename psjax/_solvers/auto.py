@@ -31,13 +31,9 @@ _LEAST_REUSE, _REUSE_SHARE = 8.0, 0.6
 # After losing to the factorization, CG sits out this many solves, and that many times more each
 # time that it loses again. With an old factor it has better chances.
 _BACKOFF, _REUSE_BACKOFF = 12, 2
-# A solve with multigrid may exceed a factorization's price by this many times the usual saving.
-_FORGIVEN = 3
-# A survey's price can be far too high. An analysis checks it once a solve with the diagonal has
-# cost this many analyses, or one with multigrid has taken this many cycles.
-_TRUSTED_ANALYSES, _TRUSTED_CYCLES = 4, 60
-# For an accurate solve CG is not even tried with fewer iterations than this, or with an old factor.
-_LEAST_ACCURATE, _LEAST_ACCURATE_REUSE = 100, 6
+# A survey's price can be far too high, as on a tree. An analysis checks it once a solve with
+# multigrid has taken this many cycles.
+_TRUSTED_CYCLES = 60
 
 
 class CostModel(NamedTuple):
@@ -190,17 +186,8 @@ def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostMo
         _, krylov, prices = carry
         unknown = xp.isnan(prices.factor)
         budget = prices.factor / xp.where(reuses, (1 + prices.solve) / _REUSE_SHARE, np.float32(1))
-        if costs.can_survey(context):
-            trusted = (
-                _TRUSTED_ANALYSES * costs.of_analysis(context.sizes) if prices.is_guess else np.inf
-            )
-            budget = np.fmin(min(budget, trusted), prices.multilevel)
-        budget = xp.minimum(xp.where(unknown, least + allowance, budget), most)
-        if subproblem.context.accurate:
-            hopeful = budget >= xp.where(reuses, _LEAST_ACCURATE_REUSE, _LEAST_ACCURATE)
-            krylov = flow.update_if(hopeful, lambda krylov: iterate(krylov, budget), krylov)
-        else:
-            krylov = iterate(krylov, budget)
+        budget = xp.where(unknown, least + allowance, xp.fmin(budget, prices.multilevel))
+        krylov = iterate(krylov, xp.minimum(budget, most))
         # A guess is checked before it leads to a factorization.
         overspent = (unknown | (prices.is_guess & xp.isnan(prices.multilevel))) & ~krylov.finished
         return overspent, krylov, flow.update_if(overspent, learn, prices)
@@ -218,9 +205,7 @@ def _try_levels(
     prices, before, most = model.prices, krylov.iterations, cg.most_iterations(subproblem)
     krylov = krylov._replace(search=xp.zeros_like(krylov.search))
     while True:
-        # One hard solve is forgiven, if the earlier ones were cheap.
-        saving = (model.by_levels > 0) * (prices.factor - prices.multilevel)
-        steps = (prices.factor + _FORGIVEN * saving - prices.levels) / prices.cycle
+        steps = (prices.factor - prices.levels) / prices.cycle
         steps = min(steps, _TRUSTED_CYCLES) if prices.is_guess else steps
         krylov = cg.run(subproblem, _MULTILEVEL, krylov, xp.minimum(before + steps, most))
         is_over = krylov.finished | (krylov.iterations >= most)

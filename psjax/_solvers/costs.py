@@ -67,11 +67,8 @@ def of_learning(context: Context) -> tuple[float, float]:
     sizes = context.sizes
     least = _factor_cost(sizes, entries=sizes.variables, operations=0) / _cg_cost(sizes)
     share = _SURVEY_SHARE if can_survey(context) else 1
-    return least, share * of_analysis(sizes)
-
-
-def of_analysis(sizes: Dimensions) -> float:
-    return (_ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * sizes.entries) / _cg_cost(sizes)
+    analysis = (_ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * sizes.entries) / _cg_cost(sizes)
+    return least, share * analysis
 
 
 def surveyed(context: Context, prices: Prices) -> Prices:

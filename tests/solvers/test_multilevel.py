@@ -39,6 +39,22 @@ def test_auto_gives_multigrid_up_where_it_does_badly():
     assert result.success and result.fun == pytest.approx(9) and result.stats.factorizations > 5
 
 
+def test_auto_finds_that_a_tree_is_cheap_to_factor():
+    """The levels of a search through a bushy tree are wide, though its factor has no fill."""
+    n, rng = 40_000, np.random.default_rng(0)
+    edges = np.c_[np.arange(1, n), (rng.random(n - 1) * np.arange(1, n)).astype(int)]
+    stiffness = 10 ** rng.uniform(-3, 3, n - 1)
+    springs = psjax.ElementGroup(
+        lambda y, k: k * (y[0] ** 2 / 2 + y[0] ** 4), edges, params=stiffness, transform=[[1, -1]]
+    )
+    loads = psjax.ElementGroup(
+        lambda y, b: b * y[0], np.arange(n)[:, None], params=rng.normal(0, 1e-3, n)
+    )
+    problem = psjax.Problem([springs, loads], n, fixed=np.arange(n) == 0)
+    result = psjax.minimize(problem, np.zeros(n))
+    assert result.success and result.stats.factorizations > 0 and result.stats.cg_iterations < 300
+
+
 def test_under_jit_and_with_a_term_of_low_rank(x64):
     problem, start = rough(20, dimensions=2)
     volume = psjax.ElementGroup(lambda y: y[0], np.arange(400)[:, None], outer=lambda s: s**2 / 99)

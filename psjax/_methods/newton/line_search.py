@@ -12,11 +12,14 @@ from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
 from ..._structure.objective import Point, sum_elements
 
-# A step shrinks by the first factor until f falls by the second share of what the model predicts.
-_SHRINK, _SUFFICIENT = 1 / 3, 0.01
+# A point is acceptable if f falls by this share of what the model predicts.
+_SUFFICIENT = 0.01
+# A step that is too long is halved, or shrinks to the minimizer of a parabola, down to this share.
+_MOST_SHRINK = 0.1
 # A step doubles while f still falls at this share of its first rate. A Newton step on x⁴ leaves
-# 0.30 and one on eˣ 0.37. Where f has hardly curved at all, the step doubles twice.
-_STILL_FALLING, _STRAIGHT = 0.2, 0.8
+# 0.30 and one on eˣ 0.37. A shortened step may double too, since a parabola shrinks it far too much
+# if f rises steeply near its end.
+_STILL_FALLING = 0.2
 
 
 class Changes(NamedTuple):
@@ -41,16 +44,18 @@ class Search(NamedTuple):
     backtracked: Bool[Array, ""]
     evaluations: Int[Array, ""]
     next_length: Scalar  # zero ends the search
+    longest: Scalar  # that may still be tried
 
 
 def search(
     iterate: Iterate, line: Line, bend: Vector | None, first: Scalar, most: Scalar
 ) -> Search:
-    """Along P[x + α·step + α²·bend], from the `first` α: nearer until f falls, or up to `most`."""
+    """Sample P[x + α·step + α²·bend] from the `first` α, nearer until f falls, or further while it
+    does."""
     old, objective = iterate.point, iterate.objective
 
     def advance(s: Search) -> Search:
-        length = s.next_length
+        length, slope = s.next_length, s.next_length * line.slope
         direction = line.step if bend is None else line.step + length * bend
         point = objective.evaluate(objective.move(old.x, length * direction))
         step = point.x - old.x
@@ -60,10 +65,10 @@ def search(
         bar = xp.where(s.found, s.change, _SUFFICIENT * line.change(length))
         good = point.is_finite & (change < bar)
         tangent = step if bend is None else step + length**2 * bend
-        rate = xp.vdot(point.gradient, tangent) / (length * line.slope)
-        further = xp.where(rate > _STRAIGHT, 4.0, 2.0 * (rate > _STILL_FALLING))
-        further *= ~s.backtracked & (further * length <= most)
-        factor = xp.where(good, further, _SHRINK * (~s.found & step.any()))
+        rate = xp.vdot(point.gradient, tangent) / slope
+        further = 2.0 * ((rate > _STILL_FALLING) & (2 * length <= s.longest))
+        nearer = xp.fmin(xp.maximum(-slope / (2 * (change - slope)), _MOST_SHRINK), 0.5)
+        factor = xp.where(good, further, nearer * (~s.found & step.any()))
 
         return Search(
             *flow.select(good | ~s.found, (point, length, change, elements), s[:4]),
@@ -72,11 +77,13 @@ def search(
             backtracked=s.backtracked | (~good & ~s.found),
             evaluations=s.evaluations + 1,
             next_length=length * factor,
+            longest=xp.where(good, s.longest, length / 2),
         )
 
     zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
     nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
-    start = Search(old, zero, zero, nothing, nothing, flow.FALSE, flow.FALSE, xp.int32(0), first)
+    no = flow.FALSE
+    start = Search(old, zero, zero, nothing, nothing, no, no, xp.int32(0), first, most)
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < MOST_TRIALS), advance, start
     )
