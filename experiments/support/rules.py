@@ -111,6 +111,7 @@ INTERIOR = [
     ),
     *_in(
         "_methods.interior.schedule",
+        ("μ is held without progress", "total <= _PROGRESS * control", "0 < control"),
         ("μ follows the error", "_SHARE_OF_ERROR * sum(", "0 * sum("),
         ("Mehrotra's correction", ", dgaps * dz", ", 0 * dz"),
     ),

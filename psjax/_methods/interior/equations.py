@@ -29,7 +29,7 @@ _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
 # The rows always yield by this times μ^¼, or by more in steps of the first factor above. That
 # bounds the multipliers of dependent rows and of those with no interior. Ablation "yielding rows".
-_YIELD = 1e-12
+_YIELD = 1e-10
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 

@@ -98,9 +98,11 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
     state = before = state._replace(duals=state.duals._replace(held=held))
-    # A force that δ holds back may act along a curvature as small as the diagonal's rounding error.
-    shift, rounding = affine.equations.shift, shares(d).rounding * abs(affine.diagonal)
-    hidden = xp.maximum(blocks.finite(shift / xp.append(rounding, 0 * control.slacks)), 1)
+    # A force that δ holds back may act along a curvature as small as the rounding error of the
+    # diagonal, or of 1 in the units of δ.
+    shift, diagonal = affine.equations.shift, xp.append(abs(affine.diagonal), 0 * control.slacks)
+    hidden = xp.minimum(blocks.finite(shift / diagonal), control.corrections.shift)
+    hidden = xp.maximum(hidden / shares(d).rounding, 1)
     shifted = xp.where(affine.is_solved, xp.vdot(d, hidden * shift * d), xp.inf)
     most_idle = xp.where(control.is_second_attempt, progress.MOST_IDLE, _MOST_IDLE_AT_FIRST)
     newton = NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, affine.diagonal)
@@ -128,7 +130,7 @@ def _iterated(setting: Setting, old: State, affine: Affine) -> State:
 
     state = schedule.revised(state, has_moved)
     state = state._replace(progress=state.progress.after_step(has_moved))
-    ends = restoration.is_over(setting, state, has_moved)
+    ends = restoration.is_over(setting, state, has_moved, search.length)
     state = flow.update_if(ends, lambda s: restoration.in_other_phase(setting, s), state)
 
     state = matrices.updated(setting, state, old)

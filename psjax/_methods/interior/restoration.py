@@ -19,9 +19,11 @@ from .control import Restoration, primal_of, with_control
 # It ends once θ is this share of what it was. Its μ starts at the second share of the largest
 # residual, so that the barrier does not outweigh the squares.
 _RESTORED, _SHARE_OF_MU = 0.1, 1e-3
+# It also begins at a step that was cut to under this share, after this many without progress.
+_SHORT, _JAMMED = 0.01, 10
 
 
-def is_over(setting: Setting, state: State, has_moved: Array) -> Bool[Array, ""]:
+def is_over(setting: Setting, state: State, has_moved: Array, length: Array) -> Bool[Array, ""]:
     """Whether the present phase is. Within the tolerance, a smaller μ gets its chance first."""
     restores, *_, target = state.control.restoration
 
@@ -29,7 +31,8 @@ def is_over(setting: Setting, state: State, has_moved: Array) -> Bool[Array, ""]
         return progress.infeasibility(setting, state, exact=state.progress.failures > 1) > 1
 
     is_restored = restores & (primal_of(state).infeasibility <= target)
-    return flow.update_if(~restores & ~has_moved, is_needed, is_restored)
+    is_jammed = (length < _SHORT) & (state.progress.idle >= _JAMMED)
+    return flow.update_if(~restores & (~has_moved | is_jammed), is_needed, is_restored)
 
 
 def in_other_phase(setting: Setting, state: State) -> State:

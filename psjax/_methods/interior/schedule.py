@@ -1,8 +1,8 @@
 """How the barrier parameter μ falls. It is measured in the unit of f.
 
-As a rule μ is *free*, and each step predicts it by Mehrotra's rule. After a step that failed, in
-the restoration and in a second attempt, it is held until its barrier problem is roughly solved, as
-Fiacco and McCormick do. The constants are those of Nocedal, Wächter and Waltz (2009).
+While the run makes progress, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise
+it is held until its barrier problem is roughly solved, as Fiacco and McCormick do. The
+switch between the two, and its constants, are those of Nocedal, Wächter and Waltz (2009).
 """
 
 import numpy as np
@@ -15,8 +15,9 @@ from ..._kernels.flow import xp
 from .barrier import Sides, both_ways, change_of_duals, longest_share
 from .control import primal_of, slope_of_lagrangian, with_control
 
-# When μ ceases to be free, it is held at this share of the mean z·gap.
-_HELD = 0.8
+# μ stays free while the error is under the first share of the largest of the last few. It is then
+# held at the second share of the mean z·gap.
+_PROGRESS, _HELD = 0.9999, 0.8
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
 # the power if that is less. It never falls under that power of ε.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
@@ -37,17 +38,16 @@ def predicted(state: State, affine: Vector) -> tuple[Scalar, Sides]:
 
 def revised(state: State, has_moved: Array) -> State:
     """After a search."""
-    control = state.control
-    box, products = control.box, control.z * control.gaps / state.duals.scales.f
-    is_free = has_moved & ~control.restoration.is_on & control.may_be_free
+    control, (dual, primal) = state.control, _errors(state)
+    box, mu, products = control.box, control.mu, control.z * control.gaps / state.duals.scales.f
+    total = xp.sqrt(xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])).sum()
+    is_free = has_moved & ~control.restoration.is_on & (total <= _PROGRESS * control.errors.max())
+    errors = flow.select(is_free, xp.append(total, control.errors[:-1]), control.errors)
 
-    def held(mu: Scalar) -> Scalar:
-        errors = *_errors(state), abs(products - mu * box.has_bound)
-        falls = (xp.stack([each.max() for each in errors]).max() <= _SOLVED * mu) | ~has_moved
-        mu = xp.where(falls, xp.minimum(_FALL * mu, mu**_POWER), mu)
-        return _floored(xp.where(control.is_free, _HELD * box.mean(products), mu))
-
-    return with_control(state, mu=flow.update_if(~is_free, held, control.mu), is_free=is_free)
+    error = xp.stack([dual.max(), primal.max(), abs(products - mu * box.has_bound).max()]).max()
+    held = xp.where((error <= _SOLVED * mu) | ~has_moved, xp.minimum(_FALL * mu, mu**_POWER), mu)
+    held = _floored(xp.where(control.is_free, _HELD * box.mean(products), held))
+    return with_control(state, mu=xp.where(is_free, mu, held), is_free=is_free, errors=errors)
 
 
 def _errors(state: State) -> tuple[Vector, Vector]:
