@@ -103,8 +103,9 @@ def test_parameters_that_depend_on_each_other_exactly_are_no_fault():
     assert result.success and result.fun == pytest.approx(least(np.vander(U, 2), Y))
 
 
+@pytest.mark.parametrize("solver", ["auto", "pcg", "multifrontal"])
 @pytest.mark.parametrize("degree", [2, 3])
-def test_a_trend_in_dates_among_many_other_parameters(degree):
+def test_a_trend_in_dates_among_many_other_parameters(degree, solver):
     """Each of 200 stations has an offset, and all share the trend."""
     rng = np.random.default_rng(0)
     u, station = rng.random(4000), np.arange(4000) % 200
@@ -114,7 +115,8 @@ def test_a_trend_in_dates_among_many_other_parameters(degree):
         np.c_[np.tile(200 + np.arange(degree), (4000, 1)), station],
         params=(2_460_000 + 100 * u, y),
     )
-    result = psjax.minimize(psjax.Problem([group], 200 + degree), np.zeros(200 + degree))
+    problem = psjax.Problem([group], 200 + degree)
+    result = psjax.minimize(problem, np.zeros(200 + degree), solver=solver)
     columns = np.c_[np.vander(u, degree + 1)[:, :-1], np.eye(200)[station]]
     assert result.success == (degree == 2)
     assert degree == 3 or result.fun == pytest.approx(least(columns, y), rel=1e-4)

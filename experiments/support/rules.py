@@ -123,6 +123,7 @@ INTERIOR = [
     *_in(
         "_methods.interior.equations",
         ("yielding rows", "corrections.yielding * _YIELD", "(corrections.yielding - 1) * _YIELD"),
+        ("the restoration keeps near its start", "restores * _PROXIMITY", "0"),
         ("a raised diagonal", "rounding * abs(of_w)", "rounding * 0 * of_w"),
         ("fading curvature", "1 / (1 + corrections.shift / LARGE_SHIFT)", "1.0"),
         ("δ is relative to large variables", "abs(xp.append(x, control.slacks))", "0"),
@@ -146,6 +147,7 @@ INTERIOR = [
             "return progress.infeasibility(",
             f"return {_NO} and progress.infeasibility(",
         ),
+        ("it begins when the steps jam", "(length < _SHORT)", _NO),
         ("μ rises after it", "xp.maximum(control.mu, largest)", "control.mu"),
         ("rows move within the tolerance", "(is_spent & is_feasible,", f"({_NO},"),
     ),

@@ -36,12 +36,14 @@ class Linearized:
 
     Attributes:
         guard: What a solver that reads the matrices must add to the diagonal against rounding.
+        x: The point.
         squares: The size of f in those groups, which is the scale of a step's gain.
     """
 
     plain: Hessian
     parts: dict[int, tuple[Functions, Jacobians]]
     guard: Vector
+    x: Vector
     squares: Scalar
     is_pure: Bool[Array, ""]
 
@@ -53,7 +55,7 @@ class Linearized:
         parts = {i: (objective.groups[i].functions, known) for i, known in point.jacobians.items()}
         squares = blocks.add_up(abs(point.values[i]).sum() for i in parts)
         left = xp.where(is_pure, shares(guard).negligible ** 2 / shares(guard).rounding, 1)
-        return Linearized(plain, parts, guard * is_pure, squares, is_pure), left * guard
+        return Linearized(plain, parts, guard * is_pure, point.x, squares, is_pure), left * guard
 
     def times(self, v: Vector) -> Vector:
         def through_jacobians() -> Vector:
@@ -68,9 +70,13 @@ class Linearized:
         return flow.cond(self.is_pure, through_jacobians, lambda: self.plain.times(v))
 
     def curvature(self, v: Vector) -> Scalar:
-        plain = self.plain.curvature(v)
-        is_lost = xp.vdot(v, self.guard * v) > MOST_SHIFTED * plain
+        plain, is_lost = self.by_matrices(v)
         return flow.update_if(is_lost, lambda _: xp.vdot(v, self.times(v)), plain)
+
+    def by_matrices(self, v: Vector) -> tuple[Scalar, Bool[Array, ""]]:
+        """The curvature along v, and whether it is lost in their rounding."""
+        plain = self.plain.curvature(v)
+        return plain, xp.vdot(v, self.guard * v) > MOST_SHIFTED * plain
 
 
 class FromJacobians(Solver):
@@ -108,6 +114,9 @@ class FromJacobians(Solver):
 
         least = -MOST_SHIFTED * xp.vdot(subproblem.gradient, d)
         is_lost = xp.vdot(d, guard * d) > xp.maximum(least, shares(d).negligible * hessian.squares)
+        # CG can meet its tolerance before it finds such a direction, but then x lies along one.
+        x, may_miss = hessian.x * subproblem.free, ~is_lost & (direction.counts.cg_iterations > 0)
+        is_lost = flow.update_if(may_miss, lambda _: hessian.by_matrices(x)[1], is_lost)
         direction, is_blurred = flow.update_if(
             is_lost & direction.convex, refined, (direction, was_blurred)
         )

@@ -32,6 +32,8 @@ _MOST_SHIFT = 1e30
 _YIELD = 1e-10
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
+# In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
+_PROXIMITY = 0.03
 
 
 class Equations(NamedTuple):
@@ -122,5 +124,6 @@ def affine_step(setting: Setting, state: State) -> Affine:
         return ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT)
 
     yielding = xp.maximum(_SHIFT_DECAY * old.yielding, 1)
-    first = attempt(old._replace(shift=0 * old.shift, yielding=yielding), tally())
+    least = restores * _PROXIMITY * xp.sqrt(control.mu)
+    first = attempt(old._replace(shift=least, yielding=yielding), tally())
     return flow.while_loop(goes_on, again, first)

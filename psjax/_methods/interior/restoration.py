@@ -18,7 +18,7 @@ from .control import Restoration, primal_of, with_control
 
 # It ends once θ is this share of what it was. Its μ starts at the second share of the largest
 # residual, so that the barrier does not outweigh the squares.
-_RESTORED, _SHARE_OF_MU = 0.1, 1e-3
+_RESTORED, _SHARE_OF_MU = 0.5, 1e-3
 # It also begins at a step that was cut to under this share, after this many without progress.
 _SHORT, _JAMMED = 0.01, 10
 
