@@ -90,6 +90,7 @@ FITS = [
         ("weights at most halve", "fit.fall * old.norm", "0 * old.norm"),
         ("accurate solves", "accurate = control.fit.is_accurate and", "accurate = False and"),
     ),
+    *_in("_methods.newton.stopping", ("a finer aim", "worst / aim", "worst / negligible")),
     *_in("_methods.newton.units", ("the radius grows slowly", "iterate.control.fit.growth", "4")),
     *_in(
         "_solvers.jacobians",
@@ -173,6 +174,7 @@ UPDATES = [
     *_in(
         "_methods.interior.matrices",
         ("a start from differences", "models.by_differences(lagrangian)", "models"),
+        ("matrices follow their multipliers", "xp.where(xp.isfinite(factor), factor, 1)", "1"),
     ),
     *_in(
         "_methods.interior.method",
@@ -225,6 +227,7 @@ HARD_CASES = {
     "soft bounds after a collision": "test_it_reaches_the_factorizations_minimum_in_few_steps",
     "a last step polishes": "test_a_nonsmooth_element_converges_or_is_named",
     "the probe for saddle points": "test_exact_hessians_leave_a_saddle",
+    "a finer aim": "test_a_fit_that_converges_slowly_still_has_seven_digits",
     "small steps from J": "test_a_polynomial_in_dates",
     "large steps from J": "test_a_trend_in_dates_among_many_other_parameters",
     "a second attempt from a saddle point": "test_complementarity_does_not_end_where_both_are_zero",
@@ -235,6 +238,7 @@ HARD_CASES = {
     "rows move within the tolerance": "test_a_fixed_state_that_is_just_beyond_its_limit",
     "far linear rows raise the unit": "test_transport_takes_about_as_many_iterations_in_any_unit",
     "a stiff variable has its own unit": "test_variables_whose_units_differ_by_eighteen_orders",
+    "matrices follow their multipliers": "test_ohms_and_farads_with_a_linear_cost",
     "so has a steep one": "test_ohms_and_farads_with_a_linear_cost",
     "small gradients are scaled up": "test_the_answer_does_not_depend_on_the_units",
     "multipliers without δ": "test_a_huge_shift_does_not_lead_the_chain_off_its_length",

@@ -19,6 +19,7 @@ from .duals import Duals
 
 # With constraints, no variable counts as smaller than this share of its unit.
 _LEAST_SIZE = 0.01
+_POWERS = 0.5, 4.5  # the usual range of those of a row without a constant
 # A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
 # Neither that nor x may exceed this power of the largest number, or squares would overflow.
 _DIVERGED, _LARGEST_EXPONENT = 1e20, 0.31
@@ -135,11 +136,12 @@ def _violations(
 ) -> tuple[RowVector, RowVector, Bool[Array, " M"]]:
     """Those of the rows, the sizes of the rows' terms, and which rows have a slope.
 
-    The variables' sizes count in full only if a smaller x meets the row, whose terms may vanish.
+    The sizes count in full only if the row falls with x like a power, and so its terms may vanish.
     """
     constraints, at = objective.required_constraints, duals.at
     excess, norms = constraints.violations(at.values), constraints.norms(at, sizes)
-    share = xp.where(2 * excess * constraints.times(at, x) >= excess**2, 1, shares(x).small)
+    power = xp.where(excess == 0, 1, constraints.times(at, x) / excess)
+    share = xp.where((power >= _POWERS[0]) & (power <= _POWERS[1]), 1, shares(x).small)
     terms = constraints.summed(list(map(abs, at.terms))) + constraints.norms(at, abs(x))
     terms += abs(excess) + xp.where(norms > 0, share * norms, duals.scales.rows)
     return abs(excess), terms, norms > 0

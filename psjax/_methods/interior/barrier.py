@@ -106,10 +106,6 @@ class Primal(NamedTuple):
     def v(self) -> Vector:
         return xp.concatenate([self.point.x, self.slacks])
 
-    @property
-    def is_finite(self) -> Bool[Array, ""]:
-        return self.point.is_finite & self.at.is_finite & xp.isfinite(self.barrier)
-
     def moved(self, objective: Objective, box: Box, step: Vector) -> "Primal":
         n, v = len(self.point.x), xp.clip(self.v + step, box.lower, box.upper)
         at = objective.required_constraints.evaluate(v[:n], objective.movable)

@@ -124,6 +124,5 @@ def affine_step(setting: Setting, state: State) -> Affine:
         return ~last.is_solved & (last.equations.corrections.shift < _MOST_SHIFT)
 
     yielding = xp.maximum(_SHIFT_DECAY * old.yielding, 1)
-    least = restores * _PROXIMITY * xp.sqrt(control.mu)
-    first = attempt(old._replace(shift=least, yielding=yielding), tally())
-    return flow.while_loop(goes_on, again, first)
+    first = old._replace(shift=restores * _PROXIMITY * xp.sqrt(control.mu), yielding=yielding)
+    return flow.while_loop(goes_on, again, attempt(first, tally()))

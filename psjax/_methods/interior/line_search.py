@@ -108,7 +108,8 @@ def _search(setting: Setting, state: State, here: Primal, step: Vector, longest:
         improves = trial.infeasibility <= (1 - _MARGIN_THETA) * theta
         improves |= change <= -_ARMIJO * unit * theta
         found = xp.where(is_by_armijo, change <= _ARMIJO * length * slope, improves)
-        found &= trial.is_finite & (trial.infeasibility <= control.most_theta)
+        is_finite = trial.point.is_finite & trial.at.is_finite & xp.isfinite(trial.barrier)
+        found &= is_finite & (trial.infeasibility <= control.most_theta)
         return Search(found, trial, length, last.evaluations + 1)
 
     start = Search(flow.FALSE, here, 2 * longest, xp.int32(0))

@@ -1,7 +1,7 @@
 """The element matrices of the Lagrangian, exact or updated."""
 
 from ..._iteration.step import Setting, State
-from ..._kernels import flow
+from ..._kernels import blocks, flow
 from ..._kernels.blocks import Vector
 from ..._kernels.flow import xp
 from ..._models.differences import secant_diagonals
@@ -25,13 +25,22 @@ def fresh(setting: Setting, state: State) -> State:
 
 
 def updated(setting: Setting, state: State, old: State) -> State:
-    """An update compares the Lagrangian's gradients at both points, with the new multipliers."""
+    """An update compares the Lagrangian's gradients at both points, with the new multipliers.
+
+    What it has learnt of a constraint first follows the change of those.
+    """
     objective, models, new = setting.objective, setting.algorithm.models, state.duals.multipliers
     after = before = objective.lagrangian_point(state.point, state.duals.at, new)
+    matrices = list(state.matrices)
     if any(models.remember):
         before = objective.lagrangian_point(old.point, old.duals.at, new)
-    matrices = models.update(objective.lagrangian(new), before, state.matrices, after)
-    return state._replace(matrices=matrices)
+    for i, group in enumerate(objective.required_constraints.groups, len(objective.groups)):
+        if models.remember[i]:
+            was, now = map(group.rows.restrict, (old.duals.multipliers, new))
+            factor = blocks.dot(now, was) / blocks.dot(was, was)
+            matrices[i] = matrices[i] * xp.where(xp.isfinite(factor), factor, 1)
+    new_matrices = models.update(objective.lagrangian(new), before, matrices, after)
+    return state._replace(matrices=new_matrices)
 
 
 def diagonal(setting: Setting, state: State) -> Vector:

@@ -98,11 +98,10 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
     state = before = state._replace(duals=state.duals._replace(held=held))
-    # A force that δ holds back may act along a curvature as small as the rounding error of the
-    # diagonal, or of 1 in the units of δ.
-    shift, diagonal = affine.equations.shift, xp.append(abs(affine.diagonal), 0 * control.slacks)
-    hidden = xp.minimum(blocks.finite(shift / diagonal), control.corrections.shift)
-    hidden = xp.maximum(hidden / shares(d).rounding, 1)
+    # A force that δ holds back may act along a curvature as small as a rounding error.
+    shift, sizes = affine.equations.shift, xp.maximum(control.box.units[:n], abs(state.point.x))
+    least = shares(d).rounding * xp.maximum(abs(affine.diagonal), abs(state.point.fun) / sizes**2)
+    hidden = xp.maximum(blocks.finite(shift / xp.append(least, 0 * control.slacks)), 1)
     shifted = xp.where(affine.is_solved, xp.vdot(d, hidden * shift * d), xp.inf)
     most_idle = xp.where(control.is_second_attempt, progress.MOST_IDLE, _MOST_IDLE_AT_FIRST)
     newton = NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, affine.diagonal)

@@ -1,7 +1,5 @@
 """The damped model: against each element's error, against nonconvexity, and against rounding."""
 
-from jaxtyping import Array, Bool
-
 from ..._iteration.strategy import Iterate, Model
 from ..._kernels import blocks, flow
 from ..._kernels.blocks import Matrices, Scalar, Scalars
@@ -61,10 +59,6 @@ def more_convex(iterate: Iterate) -> Control:
     pairs = zip(control.damping, old.damping, strict=True)
     helps = blocks.any_of(a > b for a, b in pairs if a is not None) | (steps & old.fit.switched)
     return control._replace(roundings=old.roundings * xp.where(helps, 1.0, _ROUNDINGS_FACTOR))
-
-
-def is_in_use(control: Control) -> Bool[Array, ""]:
-    return blocks.any_of(control.damping) | (control.fit.marquardt > 0)
 
 
 def undamped(control: Control) -> Control:

@@ -8,8 +8,6 @@ once, and γ rises from round to round until the bounds are hard again. The same
 first step collides with the bounds, since holding all that it has passed would hold far too many.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -50,8 +50,7 @@ class Search(NamedTuple):
 def search(
     iterate: Iterate, line: Line, bend: Vector | None, first: Scalar, most: Scalar
 ) -> Search:
-    """Sample P[x + α·step + α²·bend] from the `first` α, nearer until f falls, or further while it
-    does."""
+    """Along P[x + α·step + α²·bend], from the `first` α: nearer until f falls, or up to `most`."""
     old, objective = iterate.point, iterate.objective
 
     def advance(s: Search) -> Search:
@@ -82,8 +81,7 @@ def search(
 
     zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
     nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
-    no = flow.FALSE
-    start = Search(old, zero, zero, nothing, nothing, no, no, xp.int32(0), first, most)
+    start = Search(old, zero, zero, nothing, nothing, *[flow.FALSE] * 2, xp.int32(0), first, most)
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < MOST_TRIALS), advance, start
     )

@@ -67,7 +67,8 @@ def judged(iterate: Iterate, model: Model, line: Line) -> Control:
 def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Control:
     d, examines, models = line.step, control.stage == EXAMINING, iterate.models
     is_cut = control.fit.growth * units.length(d, control.curvatures) > control.radius
-    is_plain = examines | ~(damping.is_in_use(control) | is_cut | any(models.remember))
+    is_damped = blocks.any_of(control.damping) | (control.fit.marquardt > 0)
+    is_plain = examines | ~(is_damped | is_cut | any(models.remember))
     shifted, diagonal = is_plain * xp.vdot(d, model.shift * d), abs(model.unshifted)
     control, status = _status(iterate, control, NewtonStep(d, -line.slope, shifted, diagonal))
 
@@ -88,7 +89,7 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
 
 def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Control, Array]:
     objective, point, _, _, tolerances, models, _ = iterate
-    (small, _, negligible, _), learns = shares(point.x), any(models.remember)
+    (small, _, negligible, rounding), learns = shares(point.x), any(models.remember)
     found = verdict(objective, point, control.progress.origin, newton, None)
     error, least = found.error, control.least_error
 
@@ -100,7 +101,8 @@ def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Con
     is_slow = (least < error) & (error <= small**2) & (not learns)
     step, size = (units.length(v, newton.diagonal) for v in (newton.step, point.x))
     worst = xp.where(step <= _POLISHED * size, error, xp.maximum(error, least))
-    of_error = xp.where(tolerances.unit_free & ~is_slow, worst / negligible, 0)
+    aim = rounding if control.fit.is_accurate else negligible  # as fits may converge only linearly
+    of_error = xp.where(tolerances.unit_free & ~is_slow, worst / aim, 0)
     shortfall = xp.fmax(control.criticality / tolerances.gtol, of_error)
     status = progress.status(tolerances, found, shortfall, (patience, 2 * _PATIENCE_OF_UPDATES))
 
