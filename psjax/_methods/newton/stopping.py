@@ -23,8 +23,8 @@ from .line_search import Search
 
 # Updated matrices may still be learning, and are given this many iterations without progress.
 _PATIENCE_OF_UPDATES = 50
-# After this many the point is checked, whatever its gradient.
-_IDLE_BEFORE_CHECK = 2
+# After this many the point is checked, and is taken if only rounding keeps its gradient up.
+_BRIEF = 2
 # A run takes one more step after it has reached its aim, unless that is under this share of x.
 _POLISHED = 1e-7
 
@@ -59,7 +59,7 @@ def judged(iterate: Iterate, model: Model, line: Line) -> Control:
     noted = control.progress.with_shortfalls(shortfall, shortfall + xp.inf)
     gain = control.gain * (noted.idle > 0)
     control = control._replace(progress=noted, gain=gain, moves=flow.TRUE)
-    is_due = (control.stage == EXAMINING) | (shortfall <= 1) | noted.is_over(_IDLE_BEFORE_CHECK)
+    is_due = (control.stage == EXAMINING) | (shortfall <= 1) | noted.is_over(_BRIEF)
     is_due |= -line.slope <= ftol * abs(iterate.point.fun)
     return flow.update_if(is_due, lambda c: _checked(iterate, c, model, line), control)
 
@@ -76,7 +76,7 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
         is_doubtful = (status == CONVERGED) & (control.criticality > iterate.tolerances.gtol)
         final = xp.where(control.fit.hides_rank(iterate, model, is_doubtful), ROUNDING, status)
         # `ftol` may have been met before the gradient had its chance to settle the doubt.
-        moves = (final != status) & ~control.progress.is_over(_IDLE_BEFORE_CHECK)
+        moves = (final != status) & ~control.progress.is_over(_BRIEF)
         moves &= iterate.tolerances.ftol > 0
         control = control._replace(status=xp.where(moves, RUNNING, final), moves=moves)
         return _probing_if(control.status == CONVERGED, iterate, control)
@@ -96,7 +96,7 @@ def _status(iterate: Iterate, control: Control, newton: NewtonStep) -> tuple[Con
     # In a narrow valley f goes on falling while the gradient does not.
     gains = (error > 0) & (control.gain > negligible * found.scale)
     progress = control.progress._replace(idle=control.progress.idle * ~gains)
-    patience = _PATIENCE_OF_UPDATES if learns else PATIENCE
+    patience = _PATIENCE_OF_UPDATES if learns else xp.where(error <= negligible, _BRIEF, PATIENCE)
 
     is_slow = (least < error) & (error <= small**2) & (not learns)
     step, size = (units.length(v, newton.diagonal) for v in (newton.step, point.x))
