@@ -47,21 +47,23 @@ def compared(name: str) -> list[float]:
     problem, x0, _ = build(name)
     result = psjax.minimize(problem, x0)
     assert result.success
-    return [result.nit, result.fun, *by_textbook(problem, np.asarray(x0))]
+    to_gtol = min([*result.history.nit[result.history.projected_gradient <= GTOL], result.nit])
+    return [result.nit, to_gtol, result.fun, *by_textbook(problem, np.asarray(x0))]
 
 
 def main() -> None:
     names = [*psjax.problems.LARGE, *APPLICATIONS]
     runs = dict(zip(names, on_each_core(compared, [[name] for name in names]), strict=True))
     rows = [
-        [f"`{name}`", ours, f"{theirs}{'+' * (theirs == MOST_ITERATIONS)}", ours / theirs]
-        for name, (ours, _, theirs, _) in runs.items()
+        [f"`{name}`", ours, early, f"{theirs}{'+' * (theirs == MOST_ITERATIONS)}", ours / theirs]
+        for name, (ours, early, _, theirs, _) in runs.items()
     ]
-    rows.append(["geometric mean", "", "", geometric_mean(row[-1] for row in rows)])
-    for name, (_, ours, _, theirs) in runs.items():
+    rows.append(["geometric mean", "", "", "", geometric_mean(row[-1] for row in rows)])
+    for name, (*_, ours, _, theirs) in runs.items():
         if abs(ours - theirs) > 1e-6 * max(1, abs(ours)):
             print(f"{name}: the default ends at f = {ours:.9g}, and the textbook at {theirs:.9g}")
-    publish("textbook", table(["problem", "default", "textbook", "ratio"], rows))
+    header = ["problem", "default", "of those, to 10⁻⁶", "textbook", "default over textbook"]
+    publish("textbook", table(header, rows))
 
 
 if __name__ == "__main__":
