@@ -149,9 +149,16 @@ def passes_without(method: str, name: str) -> bool:
     return outcome == pytest.ExitCode.OK
 
 
+def task_of(key: str) -> str:
+    """Another list of rules makes another task."""
+    edits = [(rule.name, rule.edit) for rule in METHODS[key].rules]
+    return f"{key} {hashlib.sha256(repr(edits).encode()).hexdigest()[:6]}"
+
+
 def report(key: str, runs: Runs) -> None:
     method = METHODS[key]
     own = {name: run[key] for name, run in runs.items() if "all" in run.get(key, {})}
+    own = {name: run for name, run in own.items() if run["task"] == task_of(key)}
     hidden = {name for name in own if " " not in name and half(name) == "test"}
     for name, run in own.items():
         assert "error" not in run, f"{name}: {run['error']}"
@@ -199,12 +206,8 @@ def main() -> None:
     add("--results", type=Path, default=RESULTS, help="where the runs are saved")
     arguments = parser.parse_args()
 
-    def task(key: str) -> str:
-        """Another list of rules makes another task."""
-        edits = [(rule.name, rule.edit) for rule in METHODS[key].rules]
-        return f"{key} {hashlib.sha256(repr(edits).encode()).hexdigest()[:6]}"
-
-    tasks, file = {key: task(key) for key in arguments.methods}, arguments.results / "ablation.json"
+    tasks = {key: task_of(key) for key in arguments.methods}
+    file = arguments.results / "ablation.json"
     survey = Survey(
         functools.partial(cases, arguments.data.resolve()), examine, tasks, SECONDS, file
     )

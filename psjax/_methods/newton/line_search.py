@@ -79,9 +79,9 @@ def search(
             longest=xp.where(good, s.longest, length / 2),
         )
 
-    zero, none = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values))
+    zero, none, no = xp.zeros_like(first), tuple(map(xp.zeros_like, old.values)), flow.FALSE
     nothing = tuple(map(Changes, map(xp.zeros_like, old.gradients), *[none] * 3))
-    start = Search(old, zero, zero, nothing, nothing, *[flow.FALSE] * 2, xp.int32(0), first, most)
+    start = Search(old, zero, zero, nothing, nothing, no, no, xp.int32(0), first, most)
     return flow.while_loop(
         lambda s: (s.next_length > 0) & (s.evaluations < MOST_TRIALS), advance, start
     )

@@ -79,7 +79,7 @@ def _checked(iterate: Iterate, control: Control, model: Model, line: Line) -> Co
         moves = (final != status) & ~control.progress.is_over(_BRIEF)
         moves &= iterate.tolerances.ftol > 0
         control = control._replace(status=xp.where(moves, RUNNING, final), moves=moves)
-        return _probing_if(control.status == CONVERGED, iterate, control)
+        return _probing_if(xp.equal(control.status, CONVERGED), iterate, control)
 
     # A Gauss-Newton matrix may be singular at a minimizer, and so cannot tell of a failure.
     is_final = examines | (is_plain & ((status == CONVERGED) | (not any(models.linearized))))
