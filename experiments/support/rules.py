@@ -196,7 +196,7 @@ AUGMENTED = _in(
 AUTO = [
     *_in(
         "_solvers.auto",
-        ("CG before any analysis", "least + allowance, budget", "0, budget"),
+        ("CG before any analysis", "unknown, least + allowance,", "unknown, 0,"),
         ("CG waits after it has lost", "first = model.wait == 0,", "first = flow.TRUE,"),
         (
             "it waits less with an old factor",

@@ -27,9 +27,9 @@ from .control import Corrections, primal_of, slope_of_lagrangian
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
 _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
-# The rows always yield by this times μ^¼, or by more in steps of the first factor above. That
-# bounds the multipliers of dependent rows and of those with no interior. Ablation "yielding rows".
-_YIELD = 1e-10
+# The rows yield by at least this times μ^¼, which bounds the multipliers of dependent rows. With a
+# μ under the second number, their rounding errors would move those. Ablation "yielding rows".
+_YIELD, _LEAST_MU = 1e-10, 1e-8
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
@@ -58,7 +58,7 @@ class Equations(NamedTuple):
         shift += xp.append(shares(x).rounding * abs(of_w), 0 * rows)
         diagonal = blocks.total(control.z / control.gaps) + shift
         give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
-        yielding = corrections.yielding * _YIELD * xp.minimum(control.mu, 1) ** 0.25
+        yielding = corrections.yielding * _YIELD * xp.clip(control.mu, _LEAST_MU, 1) ** 0.25
         softness = give + xp.where(restores, 1 / weights, 0) + yielding * rows**2 / unit
         free = xp.append(box.movable[:n], box.is_limited)
         system = System(entries, free, xp.append(diagonal[:n], -softness))
