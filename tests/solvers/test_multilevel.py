@@ -51,7 +51,7 @@ def test_auto_finds_that_a_tree_is_cheap_to_factor():
         lambda y, b: b * y[0], np.arange(n)[:, None], params=rng.normal(0, 1e-3, n)
     )
     problem = psjax.Problem([springs, loads], n, fixed=np.arange(n) == 0)
-    result = psjax.minimize(problem, np.zeros(n))
+    result = psjax.minimize(problem, np.zeros(n), max_iterations=20)
     assert result.success and result.stats.factorizations > 0 and result.stats.cg_iterations < 300
 
 
