@@ -22,10 +22,12 @@ import psjax
 from psjax._kernels.accounts import compiling_at_once
 
 # A run gets this many iterations. A problem gets this many seconds for all the rules of a method.
-MOST_ITERATIONS, SECONDS = 300, 600.0
+MOST_ITERATIONS, SECONDS = 300, 900.0
 # A public problem is taken if it has at most this many variables and rows, and if an iteration
 # takes at most this many seconds.
 SMALL, QUICK = 3000, 0.02
+# Some rules matter only on large problems, so these two of the tuning half are taken too.
+LARGE_GRIDS = "pglib_opf_case2869_pegase__api", "pglib_opf_case2742_goc"
 # A problem is named if a rule saves this factor on it, and at least this many iterations.
 NOTABLE, NOTABLE_ITERATIONS = 1.5, 4
 
@@ -36,6 +38,7 @@ class Case(NamedTuple):
     options: dict[str, Any]
     is_solved: Callable[[psjax.Result], bool] = lambda result: result.success
     is_large: bool = False
+    is_chosen: bool = False  # however slow it is
 
     @property
     def rows(self) -> int:
@@ -63,7 +66,7 @@ METHODS = {
 }
 
 
-def public(make: Callable[[], public_sets.Instance]) -> Case | None:
+def public(make: Callable[[], public_sets.Instance], is_chosen: bool) -> Case | None:
     """The survey's check says whether it is solved."""
     instance = make()
     reference = instance.refer()
@@ -73,7 +76,8 @@ def public(make: Callable[[], public_sets.Instance]) -> Case | None:
         multipliers = np.concatenate([np.zeros(0), *map(np.ravel, result.multipliers)])
         return result.success and reference.judged(result.x[:n], multipliers[:m])["solved"]
 
-    return Case(*instance.pose(), is_solved) if n + m <= SMALL else None
+    is_taken = is_chosen or n + m <= SMALL
+    return Case(*instance.pose(), is_solved, is_chosen=is_chosen) if is_taken else None
 
 
 def regression(file: Path, start: int) -> Case:
@@ -108,7 +112,7 @@ def cases(folder: Path) -> dict[str, Callable[[], Case | None]]:
         }
     for name in ("grids", "qps", "models"):
         makers = public_sets.SETS[name][0](folder).items()
-        found |= {key: functools.partial(public, make) for key, make in makers}
+        found |= {key: functools.partial(public, make, key in LARGE_GRIDS) for key, make in makers}
     return found
 
 
@@ -127,7 +131,8 @@ def examine(case: Case | None, task: str, tell: Tell) -> None:
         return (seconds if method.is_timed else result.nit) if case.is_solved(result) else None
 
     first = psjax.minimize(case.problem, case.x0, **options | {"max_iterations": 5})
-    if not case.is_large and first.stats.seconds["solve"] > QUICK * (first.nit + 5):
+    is_slow = first.stats.seconds["solve"] > QUICK * (first.nit + 5)
+    if is_slow and not (case.is_large or case.is_chosen):
         return
     with reached(rule.edit for rule in method.rules) as lines:
         usual = cost()

@@ -88,6 +88,18 @@ def test_a_row_that_is_not_active_does_not_lead_to_a_false_success(t, degree, st
     assert not result.success or result.fun <= 1.001 * least(np.vander(U, degree + 1), Y)
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("constant", [1e3, 1e12])
+def test_nor_does_a_constant_beside_that_row(degree, constant):
+    row = psjax.ConstraintGroup(lambda b: b[0], [[0]], lower=None, upper=10)
+    level = psjax.ElementGroup(lambda b: 0 * b[0] + constant, [[0]])
+    groups = [*polynomial(JULIAN, degree).groups, level]
+    problem = psjax.Problem(groups, degree + 1, constraints=[row])
+    result = psjax.minimize(problem, np.zeros(degree + 1), max_iterations=80)
+    squares = ((np.polyval(result.x, JULIAN) - Y) ** 2).sum() / 2
+    assert not result.success or squares <= 1.001 * least(np.vander(U, degree + 1), Y)
+
+
 def test_a_fit_and_a_refusal_under_jit(x64):
     solve = jax.jit(lambda problem: psjax.minimize(problem, jnp.ones(3)))
     found, refused = solve(polynomial(JULIAN, 2)), solve(polynomial(1.7e9 + 100 * U, 2))

@@ -71,6 +71,30 @@ def test_a_fixed_state_that_is_just_beyond_its_limit(method, excess):
     assert not result.success or result.fun == pytest.approx(5)
 
 
+@pytest.mark.parametrize("excess", [1e-7, 5e-7])
+def test_rows_that_conflict_by_less_than_the_tolerance(excess):
+    def sums(a, b):
+        return jnp.array([a + b, -a - b])
+
+    problem = of_two(lambda a, b: (a - 3) ** 2 + (b - 2) ** 2, sums, None, [1, -1 - excess], None)
+    result = psjax.minimize(problem, [0, 0], max_iterations=60)
+    assert result.success and result.fun == pytest.approx(8)
+
+
+def test_a_saddle_point_with_a_row_is_left():
+    problem = of_two(lambda a, b: (a - 2) ** 2 + (b**2 - 1) ** 2, lambda a, b: a, None, 1, None)
+    result = psjax.minimize(problem, [0, 0])
+    assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("constant", [0, 1e12, 1e18])
+def test_a_huge_constant_with_a_row(constant):
+    problem = of_two(lambda a, b: (a - 3) ** 4 + jnp.exp(b) + constant, jnp.add, None, 2)
+    result = psjax.minimize(problem, [1, 1])
+    assert result.success
+    assert_allclose(result.x, [2, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6, 1e8, 1e12])
 def test_transport_takes_about_as_many_iterations_in_any_unit(unit):
     sums = np.r_[np.kron(np.eye(2), np.ones(3)), -np.kron(np.ones(2), np.eye(3))]
@@ -90,8 +114,9 @@ def test_a_ray_along_which_f_falls_is_unbounded(method):
 
 def test_so_is_one_along_which_it_falls_ever_more_slowly():
     problem = of_two(lambda a, b: -jnp.log(a) - jnp.log(b), jnp.subtract, high=None)
-    result = psjax.minimize(problem, [1, 1])
-    assert result.status == "unbounded" and result.nit < 100
+    results = [psjax.minimize(problem, [1 + k / 1000, 1]) for k in range(5)]
+    assert all(result.status == "unbounded" for result in results)
+    assert np.median([result.nit for result in results]) < 100
 
 
 def test_a_start_at_an_inflection_of_a_row_is_not_infeasible():

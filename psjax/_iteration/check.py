@@ -19,7 +19,8 @@ from .duals import Duals
 
 # With constraints, no variable counts as smaller than this share of its unit.
 _LEAST_SIZE = 0.01
-_POWERS = 0.5, 4.5  # the usual range of those of a row without a constant
+# A row that behaves like a power of x with an exponent in this range has no constant term.
+_POWERS = 0.5, 4.5
 # A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
 # Neither that nor x may exceed this power of the largest number, or squares would overflow.
 _DIVERGED, _LARGEST_EXPONENT = 1e20, 0.31

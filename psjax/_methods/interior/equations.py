@@ -39,6 +39,7 @@ _PROXIMITY = 0.03
 class Equations(NamedTuple):
     system: System
     shift: Vector  # what is added to the diagonal, for v
+    sizes: Vector  # of v, to which δ is relative
     give: RowVector  # the inverse of the diagonal for the slacks, or 0 where they are fixed
     corrections: Corrections
 
@@ -62,7 +63,7 @@ class Equations(NamedTuple):
         softness = give + xp.where(restores, 1 / weights, 0) + yielding * rows**2 / unit
         free = xp.append(box.movable[:n], box.is_limited)
         system = System(entries, free, xp.append(diagonal[:n], -softness))
-        return Equations(system, shift, give, corrections)
+        return Equations(system, shift, sizes, give, corrections)
 
     def solve(
         self, setting: Setting, gradient: Vector, residuals: RowVector

@@ -93,6 +93,8 @@ def _search(setting: Setting, state: State, here: Primal, step: Vector, longest:
     size = blocks.add_up(abs(values).sum() for values in state.point.values)
     size = xp.where(restores, xp.vdot(weights * here.residuals, here.residuals), size)
     noise = shares(mu).rounding * (size + mu * abs(here.barrier))
+    # Far from the start, the errors of a step alone would exceed a fixed ceiling.
+    ceiling = xp.maximum(control.most_theta, abs(here.v / box.units).max())
 
     def halved(last: Search) -> Search:
         """The rounding error of φ excuses only the whole step."""
@@ -109,7 +111,7 @@ def _search(setting: Setting, state: State, here: Primal, step: Vector, longest:
         improves |= change <= -_ARMIJO * unit * theta
         found = xp.where(is_by_armijo, change <= _ARMIJO * length * slope, improves)
         is_finite = trial.point.is_finite & trial.at.is_finite & xp.isfinite(trial.barrier)
-        found &= is_finite & (trial.infeasibility <= control.most_theta)
+        found &= is_finite & (trial.infeasibility <= ceiling)
         return Search(found, trial, length, last.evaluations + 1)
 
     start = Search(flow.FALSE, here, 2 * longest, xp.int32(0))

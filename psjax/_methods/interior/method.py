@@ -11,7 +11,7 @@ from ..._iteration.progress import Progress
 from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, STALLED
 from ..._iteration.step import Iteration, Row, Setting, Start, State, is_valid_start, with_row
 from ..._kernels import blocks, flow
-from ..._kernels.blocks import Matrices, Scalar
+from ..._kernels.blocks import Matrices, Scalar, Vector
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
 from ..._solvers import kkt
@@ -98,11 +98,7 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     closes = control.box.has_bound & (both_ways(d) < -control.gaps / 2)
     held = closes.any(axis=0) | (control.box.lower == control.box.upper)
     state = before = state._replace(duals=state.duals._replace(held=held))
-    # A force that δ holds back may act along a curvature as small as a rounding error.
-    shift, sizes = affine.equations.shift, xp.maximum(control.box.units[:n], abs(state.point.x))
-    least = shares(d).rounding * xp.maximum(abs(affine.diagonal), abs(state.point.fun) / sizes**2)
-    hidden = xp.maximum(blocks.finite(shift / xp.append(least, 0 * control.slacks)), 1)
-    shifted = xp.where(affine.is_solved, xp.vdot(d, hidden * shift * d), xp.inf)
+    shifted = xp.where(affine.is_solved, _held_back(setting, state, affine), xp.inf)
     most_idle = xp.where(control.is_second_attempt, progress.MOST_IDLE, _MOST_IDLE_AT_FIRST)
     newton = NewtonStep(d[:n], -xp.vdot(affine.gradient, d), shifted, affine.diagonal)
     state = flow.cond(
@@ -116,6 +112,23 @@ def _judged(setting: Setting, state: State, affine: Affine, is_fresh: Array) -> 
     forgetful = control.corrections._replace(last_shift=0 * control.mu)
     undecided = with_control(before, lacks_matrices=flow.TRUE, corrections=forgetful)
     return flow.select(again, undecided, state)
+
+
+def _held_back(setting: Setting, state: State, affine: Affine) -> Scalar:
+    """What the forces that δ holds back could gain along a curvature at the level of rounding.
+
+    Where only rows act, their curvature vanishes with their multipliers, so f's terms set a floor.
+    """
+    (_, shift, sizes, *_), d, x = affine.equations, affine.step.primal, state.point.x
+
+    def hidden(ones: Vector) -> Vector:
+        c, forces, n = abs(affine.diagonal), setting.objective.forces(state.point), len(x)
+        terms = xp.vdot(forces, xp.fmin(sizes[:n], forces / c))
+        least = shares(x).rounding * xp.maximum(c, (forces == 0) * terms / sizes[:n] ** 2)
+        return xp.maximum(blocks.finite(shift / xp.append(least, 0 * d[n:])), ones)
+
+    is_shifted = state.control.corrections.shift > 0
+    return xp.vdot(d, flow.update_if(is_shifted, hidden, xp.ones_like(d)) * shift * d)
 
 
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:
