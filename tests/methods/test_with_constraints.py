@@ -238,7 +238,7 @@ def test_the_zeros_that_are_left_out_are_zeros(seed):
     assert_allclose(found, np.tril(expected), atol=1e-10)
 
 
-@pytest.mark.parametrize("n", [101, 501, 20_001])
+@pytest.mark.parametrize("n", [101, 501, 2001, 20_001])
 def test_a_huge_shift_does_not_lead_the_chain_off_its_length(n):
     """Its energy has no lower bound there. The value is that of the catenary."""
     case = psjax.problems.load("chain", n)
