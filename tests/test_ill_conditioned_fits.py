@@ -116,10 +116,10 @@ def test_parameters_that_depend_on_each_other_exactly_are_no_fault():
 
 
 @pytest.mark.parametrize("solver", ["auto", "pcg", "multifrontal"])
-@pytest.mark.parametrize("degree", [2, 3])
-def test_a_trend_in_dates_among_many_other_parameters(degree, solver):
+@pytest.mark.parametrize(("degree", "seed"), [(2, 0), (2, 2), (3, 0), (4, 0), (4, 10)])
+def test_a_trend_in_dates_among_many_other_parameters(degree, seed, solver):
     """Each of 200 stations has an offset, and all share the trend."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     u, station = rng.random(4000), np.arange(4000) % 200
     y = u + 2 * u**2 - u**3 + rng.normal(size=200)[station] + 0.01 * rng.normal(size=4000)
     group = psjax.ResidualGroup(
@@ -131,7 +131,7 @@ def test_a_trend_in_dates_among_many_other_parameters(degree, solver):
     result = psjax.minimize(problem, np.zeros(200 + degree), solver=solver)
     columns = np.c_[np.vander(u, degree + 1)[:, :-1], np.eye(200)[station]]
     assert result.success == (degree == 2)
-    assert degree == 3 or result.fun == pytest.approx(least(columns, y), rel=1e-4)
+    assert degree > 2 or result.fun == pytest.approx(least(columns, y), rel=1e-4)
 
 
 @settings(max_examples=25)

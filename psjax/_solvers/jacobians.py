@@ -87,7 +87,7 @@ class FromJacobians(Solver):
 
     def solve(self, subproblem: Subproblem, memory: PyTree) -> tuple[Direction, PyTree]:
         (own, was_blurred), hessian = memory, subproblem.elements
-        assert isinstance(hessian, Linearized)
+        assert isinstance(hessian, Linearized) and subproblem.weights is not None
         if type(self.solver) is Auto and subproblem.context.sizes.is_small:
             own = own._replace(by_factor=own.by_factor + 1)
             return _dense(subproblem, hessian), (own, was_blurred)
@@ -103,7 +103,8 @@ class FromJacobians(Solver):
         direction = direction._replace(step=d, counts=tally(direction.counts))
 
         def inverse(r: Vector) -> Vector:
-            tolerance = subproblem.tolerance * flow.norm(r) / flow.norm(subproblem.gradient)
+            sizes = [flow.norm(subproblem.weights * each) for each in (r, subproblem.gradient)]
+            tolerance = subproblem.tolerance * sizes[0] / sizes[1]
             face = dataclasses.replace(guarded, gradient=r, tolerance=tolerance, room=None)
             return -xp.where(subproblem.free, self.solver.solve(face, own)[0].step, 0)
 
@@ -150,7 +151,7 @@ def _refined(
         random, floor = blocks.pseudo_random(root) * root * is_read, (negligible * root) ** 2
         probe = solve(random, floor, 0 * hessian.squares + MOST_SHIFTED)
         is_floored = 2 * xp.vdot(probe.step, floor * probe.step) > -xp.vdot(random, probe.step)
-        return is_floored | ~probe.finished
+        return is_floored | ~(probe.finished & probe.convex)
 
     found = solve(subproblem.gradient, subproblem.shift, rounding * xp.sqrt(hessian.squares))
     matters = -xp.vdot(subproblem.gradient, found.step) > small * hessian.squares
