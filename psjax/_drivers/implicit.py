@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._iteration.strategy import Model
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector, finite
 from .._kernels.pytrees import Packed
-from .._solvers.interface import Context, IfIndefinite, Solver
+from .._solvers.interface import Context, IfIndefinite, Solver, Subproblem
 from .._solvers.workspace import Pattern, Remote
 from .._structure.hessian import Hessian
 from .._structure.objective import Objective
@@ -95,9 +94,9 @@ def _solve(
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
         size, zero = jnp.linalg.norm(jnp.where(free, b, 0)), jnp.zeros_like(b)
-        model = Model(zero, hessian, zero, hessian.diagonal(), zero, zero)
+        matrix = hessian, zero, hessian.diagonal()
         tolerance = precision.eps**TOLERANCE_EXPONENT * size
-        face = model.face(free, jnp.where(free, -b, 0), tolerance, None, context)
+        face = Subproblem(*matrix, jnp.where(free, -b, 0), free, tolerance, None, context)
         direction, _ = solver.solve(face, memory)
         v = jnp.where(free, direction.step, b)
         solved = jnp.linalg.norm(product(v) - b) <= precision.eps**FAILURE_EXPONENT * size

@@ -9,7 +9,7 @@ from .._kernels.blocks import Matrices, Scalar, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.pytrees import Choice
 from .._models.models import HessianModels
-from .._solvers.interface import Context, Counts, Solver, Subproblem
+from .._solvers.interface import Context, Counts, Solver
 from .._solvers.workspace import Remote, Workspace
 from .._structure.hessian import Hessian
 from .._structure.objective import Objective, Point
@@ -44,19 +44,6 @@ class Model(NamedTuple):
     def along(self, step: Vector) -> "Line":
         curvature = self.hessian.curvature(step) + xp.vdot(step, self.shift * step)
         return Line(step, xp.vdot(self.gradient, step), curvature)
-
-    def face(
-        self,
-        free: Bool[Array, " n"],
-        gradient: Vector,
-        tolerance: Scalar,
-        step_bounds: tuple[Vector, Vector] | None,
-        context: Context,
-        weights: Vector | None = None,
-    ) -> Subproblem:
-        """The subproblem on the free variables, for a gradient that is zero on the others."""
-        matrix = self.hessian, self.shift, self.diagonal
-        return Subproblem(*matrix, gradient, free, tolerance, step_bounds, context, weights)
 
 
 class Line(NamedTuple):

@@ -63,11 +63,8 @@ def more_convex(iterate: Iterate) -> Control:
 
 def undamped(control: Control) -> Control:
     fit = replaced(control.fit, marquardt=0 * control.fit.marquardt)
-    return control._replace(damping=_none(control), fit=fit)
-
-
-def _none(control: Control) -> tuple[Scalars | None, ...]:
-    return tuple(None if sigma is None else xp.zeros_like(sigma) for sigma in control.damping)
+    none = tuple(None if sigma is None else xp.zeros_like(sigma) for sigma in control.damping)
+    return control._replace(damping=none, fit=fit)
 
 
 def revised(iterate: Iterate, before: Iterate, search: Search, ratio: Scalar) -> Control:
@@ -97,6 +94,6 @@ def revised(iterate: Iterate, before: Iterate, search: Search, ratio: Scalar) ->
         return control._replace(metrics=metrics, damping=damping)
 
     roundings = xp.maximum(old.roundings / _ROUNDINGS_FACTOR, 1)
-    new = old._replace(damping=_none(old), roundings=roundings)
+    new = old._replace(damping=undamped(old).damping, roundings=roundings)
     is_doubted = blocks.any_of(old.damping) & ~(abs(ratio - 1) < _TRUSTED)
     return flow.update_if(search.backtracked | is_doubted, with_errors, new)

@@ -18,7 +18,7 @@ from ..._kernels import blocks, flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
-from ..._solvers.interface import Context, Counts, Direction, Solver, tally
+from ..._solvers.interface import Context, Counts, Direction, Solver, Subproblem, tally
 
 # A step is good enough when projecting it onto the box keeps this share of its model decrease.
 _KEPT = 0.5
@@ -63,7 +63,8 @@ def solve_on_face(
     slope = xp.where(free, slope, 0)
     size, limits = flow.norm(slope), (-rules.reach, rules.reach)
     weights = blocks.finite(size / flow.norm(rules.units * slope)) * rules.units
-    face = model.face(free, slope, rules.forcing * size, limits, rules.context, weights)
+    matrix = model.hessian, model.shift, model.diagonal
+    face = Subproblem(*matrix, slope, free, rules.forcing * size, limits, rules.context, weights)
     direction, memory = rules.solver.solve(face, memory)
     return direction._replace(step=xp.where(free, direction.step, 0)), memory
 

@@ -11,7 +11,7 @@ from ..._iteration.strategy import Iterate, Line, Model, Proposal, Strategy, Tri
 from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector, Vectors
 from ..._kernels.flow import xp
-from ..._solvers.interface import Counts, IfIndefinite, Solver, longest_step, tally
+from ..._solvers.interface import Counts, IfIndefinite, Solver, Subproblem, longest_step, tally
 from ..._structure.objective import Objective, Point, sum_elements
 from ..._system.former_names import formerly
 from .cauchy import generalized_cauchy_step
@@ -52,10 +52,14 @@ class TrustRegion(Strategy):
 
     def check(self, problem: Any) -> None:
         """Raise a `ValueError` if the report's method cannot serve this `Problem`."""
-        _require_bounds_only(bool(problem.constraints))
+        if problem.constraints:
+            raise ValueError(
+                "the method of the 1988 report handles bounds but no other constraints, so a "
+                "preset cannot run on this problem. Leave out the preset."
+            )
 
     def check_suited_to(self, objective: Objective) -> None:
-        _require_bounds_only(objective.constraints is not None)
+        TrustRegion.check(self, objective)
         if objective.is_limited:
             raise ValueError(
                 "the report's Cauchy point needs every element's matrix, but a limited-memory "
@@ -94,7 +98,8 @@ class TrustRegion(Strategy):
         lower, upper = model.lower - cauchy.step, model.upper - cauchy.step
         free, context = (lower < 0) & (upper > 0), iterate.context(IfIndefinite.ONE_DIRECTION)
         slope = xp.where(free, model.slope_at(cauchy.step), 0)
-        face = model.face(free, slope, tolerance, (lower, upper), context)
+        matrix = model.hessian, model.shift, model.diagonal
+        face = Subproblem(*matrix, slope, free, tolerance, (lower, upper), context)
 
         def solve(carry: tuple[Vector, PyTree, Counts]) -> tuple[Vector, PyTree, Counts]:
             direction, memory = solver.solve(face, carry[1])
@@ -136,11 +141,3 @@ class TrustRegion(Strategy):
         converged = iterate.objective.projected_gradient(iterate.point) <= iterate.tolerances.gtol
         too_small = iterate.control.radius < np.finfo(x.dtype).eps * xp.maximum(abs(x).max(), 1)
         return xp.where(converged, CONVERGED, xp.where(too_small, STALLED, RUNNING))
-
-
-def _require_bounds_only(has_constraints: bool) -> None:
-    if has_constraints:
-        raise ValueError(
-            "the method of the 1988 report handles bounds but no other constraints, so a "
-            "preset cannot run on this problem. Leave out the preset."
-        )
