@@ -87,7 +87,8 @@ class FromJacobians(Solver):
 
     def solve(self, subproblem: Subproblem, memory: PyTree) -> tuple[Direction, PyTree]:
         (own, was_blurred), hessian = memory, subproblem.elements
-        assert isinstance(hessian, Linearized) and subproblem.weights is not None
+        weights = subproblem.weights
+        assert isinstance(hessian, Linearized) and weights is not None
         if type(self.solver) is Auto and subproblem.context.sizes.is_small:
             own = own._replace(by_factor=own.by_factor + 1)
             return _dense(subproblem, hessian), (own, was_blurred)
@@ -103,7 +104,7 @@ class FromJacobians(Solver):
         direction = direction._replace(step=d, counts=tally(direction.counts))
 
         def inverse(r: Vector) -> Vector:
-            sizes = [flow.norm(subproblem.weights * each) for each in (r, subproblem.gradient)]
+            sizes = [flow.norm(weights * each) for each in (r, subproblem.gradient)]
             tolerance = subproblem.tolerance * sizes[0] / sizes[1]
             face = dataclasses.replace(guarded, gradient=r, tolerance=tolerance, room=None)
             return -xp.where(subproblem.free, self.solver.solve(face, own)[0].step, 0)
