@@ -82,9 +82,11 @@ class Subproblem:
     context: Context
     weights: Vector | None = None
 
+    def size_of(self, residual: Vector) -> Scalar:
+        return flow.norm(residual if self.weights is None else self.weights * residual)
+
     def is_solved(self, residual: Vector) -> Bool[Array, ""]:
-        size = flow.norm(residual if self.weights is None else self.weights * residual)
-        return ~(size > self.tolerance)
+        return ~(self.size_of(residual) > self.tolerance)
 
     @property
     def hessian(self) -> PartitionedHessian:

@@ -87,8 +87,7 @@ class FromJacobians(Solver):
 
     def solve(self, subproblem: Subproblem, memory: PyTree) -> tuple[Direction, PyTree]:
         (own, was_blurred), hessian = memory, subproblem.elements
-        weights = subproblem.weights
-        assert isinstance(hessian, Linearized) and weights is not None
+        assert isinstance(hessian, Linearized)
         if type(self.solver) is Auto and subproblem.context.sizes.is_small:
             own = own._replace(by_factor=own.by_factor + 1)
             return _dense(subproblem, hessian), (own, was_blurred)
@@ -104,8 +103,8 @@ class FromJacobians(Solver):
         direction = direction._replace(step=d, counts=tally(direction.counts))
 
         def inverse(r: Vector) -> Vector:
-            sizes = [flow.norm(weights * each) for each in (r, subproblem.gradient)]
-            tolerance = subproblem.tolerance * sizes[0] / sizes[1]
+            size, whole = map(subproblem.size_of, (r, subproblem.gradient))
+            tolerance = subproblem.tolerance * size / whole
             face = dataclasses.replace(guarded, gradient=r, tolerance=tolerance, room=None)
             return -xp.where(subproblem.free, self.solver.solve(face, own)[0].step, 0)
 
