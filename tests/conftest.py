@@ -60,6 +60,18 @@ def new_accounts(request):
 
 
 @pytest.fixture
+def jaxlie():
+    """Version 1.5 imports a private name that JAX 0.12.2 has removed. Any other error counts."""
+    try:
+        import jaxlie
+    except ImportError as error:
+        if error.name != "jax._src.tree_util":
+            raise
+        pytest.skip(f"jaxlie {version('jaxlie')} does not work with JAX {version('jax')}")
+    return jaxlie
+
+
+@pytest.fixture
 def x64():
     import jax
 

@@ -175,7 +175,7 @@ def test_a_curved_valley_is_followed():
     assert_allclose(result.x, truth, rtol=1e-7)
 
 
-def test_a_pose_graph_swings_into_place_however_it_is_written():
+def test_a_pose_graph_swings_into_place_however_it_is_written(jaxlie):
     graph = ring(600)
     problem, start = graph.build()
     result = psjax.minimize(problem, start, ftol=1e-6)
@@ -192,7 +192,7 @@ def test_a_pose_graph_swings_into_place_however_it_is_written():
     assert whole.fun == pytest.approx(result.fun, rel=1e-6) and whole.fun <= result.fun
 
 
-def test_the_residuals_of_a_plain_function_are_found():
+def test_the_residuals_of_a_plain_function_are_found(jaxlie):
     graph = ring(600)
 
     def energy(x):

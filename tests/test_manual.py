@@ -90,7 +90,7 @@ def test_the_bar_yields_at_its_sides_and_not_at_its_centre():
     assert result.success and multipliers[0, 5].min() > 1e-3 and multipliers[5, 5].max() < 1e-6
 
 
-def test_the_pose_graph_fits_as_well_as_its_noise_explains():
+def test_the_pose_graph_fits_as_well_as_its_noise_explains(jaxlie):
     result = example("pose_graph", 3)
     degrees_of_freedom = 6 * 80  # The measurements from the lap below are the surplus.
     assert result.success and 2 * result.fun == pytest.approx(degrees_of_freedom, rel=0.2)

@@ -3,11 +3,13 @@
 The files are not part of this project. experiments/README.md says where they are published.
 """
 
+from __future__ import annotations
+
 import bz2
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +17,15 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.numpy import arctan, cos, exp, pi, sin
-from jaxlie import SE2, SE3, SO3
 from jaxtyping import Array, PyTree
 from scipy.spatial.transform import Rotation
 
 import psjax
 
 from .applications import Instance, pixel_of
+
+if TYPE_CHECKING:
+    from jaxlie import SE2, SE3
 
 
 def _group(
@@ -51,7 +55,7 @@ class PoseGraph(NamedTuple):
     information: np.ndarray
 
     @staticmethod
-    def read(path: Path) -> "PoseGraph":
+    def read(path: Path) -> PoseGraph:
         """A g2o file. Without vertices, the start follows the edges between consecutive poses."""
         lines = [line.split() for line in path.read_text().splitlines()]
         vertices, edges = (
@@ -97,6 +101,8 @@ def _chained(steps: np.ndarray) -> np.ndarray:
 
 
 def _pose(v: Array) -> SE2 | SE3:
+    from jaxlie import SE2, SE3, SO3  # Only pose graphs need it.
+
     if len(v) == 3:
         return SE2.from_xy_theta(*v)
     return SE3.from_rotation_and_translation(SO3.exp(v[3:]), v[:3])
@@ -123,7 +129,7 @@ class Bundle(NamedTuple):
     pixels: np.ndarray
 
     @staticmethod
-    def read(path: Path) -> "Bundle":
+    def read(path: Path) -> Bundle:
         """A compressed file of Bundle Adjustment in the Large."""
         numbers = np.array(bz2.decompress(path.read_bytes()).split(), float)
         cameras, _, views = numbers[:3].astype(int)
