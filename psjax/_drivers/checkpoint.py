@@ -54,7 +54,7 @@ _NAMES = {
     r"control\.(estimates|penalties|tolerance|change|rises|was_stuck)": r"augmented.\1",
     r"control\.(slacks|gaps|z|most_theta)": r"interior.\1",
     r"control\.(lacks_[a-z]+|is_second_attempt)": r"interior.\1",
-    r"control\.(mu|is_free|errors)": r"interior.schedule.\1",
+    r"control\.(mu|is_free|may_be_free)": r"interior.schedule.\1",
     r"control\.((box|corrections|restoration)\..*)": r"interior.\1",
 }
 _PER_ELEMENT = re.compile(
@@ -175,9 +175,7 @@ class Checkpoint:
             return leaf if old is None else _placed(_padded(old, to_host(leaf)), leaf)
 
         state = jax.tree.map_with_path(saved_or_fresh, fresh)
-        if system := _saved_system(saved, "factored", objective, workspace):
-            workspace.factor(system, pivoting=False)
-        if system := _saved_system(saved, "coarsened", objective, workspace):
+        if system := _coarsened(saved, objective, workspace):
             workspace.cycle(system)
         # With other tolerances, or values too small to be told apart above, the run is judged anew.
         values = [name for name in ours.keys() & saved.arrays.keys() if name.startswith("values")]
@@ -198,13 +196,10 @@ class Checkpoint:
             # Until the run has moved on, what an earlier release kept of it is not lost.
             arrays |= self._loaded.arrays
         arrays |= _named(state, objective)
-        # The latest factor and multigrid's hierarchy may be needed again, as preconditioners.
-        factored = workspace.latest and workspace.latest.is_cholesky and workspace.system
-        for prefix, system in {"factored": factored, "coarsened": workspace.coarsened}.items():
-            if system and not objective.sizes.has_border:
-                (entries, free, shift), n = system, objective.sizes.variables
-                kept = System(entries[_live_entries(objective, workspace)], free[:n], shift[:n])
-                arrays |= {f"{prefix}.{name}": array for name, array in kept._asdict().items()}
+        if workspace.coarsened and not objective.sizes.has_border:
+            (entries, free, shift), n = workspace.coarsened, objective.sizes.variables
+            kept = System(entries[_live_entries(objective, workspace)], free[:n], shift[:n])
+            arrays |= {f"coarsened.{name}": array for name, array in kept._asdict().items()}
         if not objective.is_sharded or jax.process_index() == 0:
             with replacing(self.path) as file:
                 np.savez(file, allow_pickle=False, **arrays)
@@ -329,12 +324,11 @@ def _padded(array: np.ndarray, filler: ArrayLike) -> np.ndarray:
     return padded
 
 
-def _saved_system(
-    saved: Saved, prefix: str, objective: Objective, workspace: Workspace
-) -> System | None:
-    if f"{prefix}.entries" not in saved.arrays:
+def _coarsened(saved: Saved, objective: Objective, workspace: Workspace) -> System | None:
+    """The system for which multigrid's hierarchy was made."""
+    if "coarsened.entries" not in saved.arrays:
         return None
-    entries, free, shift = (saved.arrays[f"{prefix}.{name}"] for name in System._fields)
+    entries, free, shift = (saved.arrays[f"coarsened.{name}"] for name in System._fields)
     live, zeros = _live_entries(objective, workspace), np.zeros(workspace.pattern.movable.shape)
     values = np.zeros(len(live))
     values[live] = entries

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kernels import flow
-from .._kernels.blocks import Vector
 from .._kernels.flow import xp
 from .._structure.objective import Objective
 from .._structure.partitioned import PartitionedHessian
@@ -23,14 +22,10 @@ from .direct import Multifrontal, assembly_memory
 from .interface import Counts, Direction, Solver, Subproblem, tally
 from .multilevel import Multilevel
 from .preconditioners import Diagonal
-from .workspace import Workspace
 
-# An old factor is tried as the preconditioner if a new one costs this many iterations with it.
-# It may spend only a share of that, since a new factor would also serve the solves to come.
-_LEAST_REUSE, _REUSE_SHARE = 8.0, 0.6
 # After losing to the factorization, CG sits out this many solves, and that many times more each
-# time that it loses again. With an old factor it has better chances.
-_BACKOFF, _REUSE_BACKOFF = 12, 2
+# time that it loses again.
+_BACKOFF = 12
 # A survey's price can be far too high, as on a tree. An analysis checks it once a solve with
 # multigrid has taken this many cycles.
 _TRUSTED_CYCLES = 60
@@ -44,9 +39,7 @@ class CostModel(NamedTuple):
     allowance: Float[Array, ""]
     wait: Int[Array, ""]
     patience: Int[Array, ""]
-    has_factor: Bool[Array, ""]
     by_cg: Int[Array, ""]
-    by_old_factor: Int[Array, ""]
     by_factor: Int[Array, ""]
     cycle: Int[Array, ""]  # the memory of `Multifrontal`
     by_levels: Int[Array, ""]
@@ -54,10 +47,6 @@ class CostModel(NamedTuple):
     @property
     def has_levels(self) -> Bool[Array, ""]:
         return ~xp.isnan(self.prices.multilevel)
-
-    @property
-    def reuses(self) -> Bool[Array, ""]:
-        return self.has_factor & (self.prices.factor >= _LEAST_REUSE * (1 + self.prices.solve))
 
 
 class Auto(Solver):
@@ -70,7 +59,7 @@ class Auto(Solver):
 
     def init(self, hessian: PartitionedHessian) -> CostModel:
         zero, prices = xp.int32(0), Prices.unknown()
-        return CostModel(prices, prices.factor, zero, zero + 1, zero > 0, *[zero] * 5)
+        return CostModel(prices, prices.factor, zero, zero + 1, *[zero] * 4)
 
     def solve(self, subproblem: Subproblem, memory: CostModel) -> tuple[Direction, CostModel]:
         krylov, model = _try_cg(subproblem, memory)
@@ -91,24 +80,16 @@ class Auto(Solver):
             direction, place = flow.update_if(direct, factor, (iterative, model.cycle))
         except TooLarge:  # Delayed pivots have outgrown the memory. Only a direct run finds that.
             unaffordable = model.prices._replace(factor=xp.float32(np.inf))
-            none = xp.int32(0)
-            return self.solve(
-                subproblem, model._replace(prices=unaffordable, wait=none, has_factor=flow.FALSE)
-            )
+            return self.solve(subproblem, model._replace(prices=unaffordable, wait=xp.int32(0)))
         if flow.is_direct() and direct:
             model = model._replace(prices=costs.with_delays(subproblem.context, model.prices))
 
-        by_old_factor, lost = ~unsolved & model.reuses, unsolved & (model.wait == 0)
-        # A factor with a border is not kept for CG.
-        is_kept = xp.logical_and(direction.convex, not subproblem.context.sizes.has_border)
-        model = model._replace(has_factor=xp.where(direct, is_kept, model.has_factor))
-        backoff = xp.where(model.reuses, _REUSE_BACKOFF, _BACKOFF)
-        patience = xp.where(unsolved, model.patience * xp.where(lost, backoff, 1), 1)
+        lost = unsolved & (model.wait == 0)
+        patience = xp.where(unsolved, model.patience * xp.where(lost, _BACKOFF, 1), 1)
         return direction, model._replace(
             wait=xp.where(lost, patience - 1, xp.maximum(model.wait - 1, 0)),
             patience=patience,
-            by_cg=model.by_cg + (~unsolved & ~by_old_factor),
-            by_old_factor=model.by_old_factor + by_old_factor,
+            by_cg=model.by_cg + ~unsolved,
             by_factor=model.by_factor + direct,
             by_levels=model.by_levels + (unsolved & ~direct),
             cycle=place,
@@ -136,9 +117,8 @@ class Auto(Solver):
         if by_factor == 0:
             return f"Preconditioned CG: {price}, and CG needed fewer."
         return (
-            f"The multifrontal factorization for {by_factor} solves, preconditioned CG for {by_cg} "
-            f"and CG with an old factor for {int(memory.by_old_factor)}: {price}, and took over "
-            "where CG cost more."
+            f"The multifrontal factorization for {by_factor} solves, and preconditioned CG for "
+            f"{by_cg}: {price}, and took over where CG cost more."
         )
 
     def suited_to(self, objective: Objective) -> Solver:
@@ -162,32 +142,19 @@ _DIAGONAL, _MULTILEVEL, _MULTIFRONTAL = Diagonal(), Multilevel(), Multifrontal()
 
 def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostModel]:
     """Run CG until it finishes or has cost as much as another solver, and learn the prices."""
-    context, most, reuses = subproblem.context, cg.most_iterations(subproblem), model.reuses
-    workspace, (least, learning) = context.workspace, costs.of_learning(context)
+    context, most = subproblem.context, cg.most_iterations(subproblem)
+    least, learning = costs.of_learning(context)
     allowance = xp.fmin(model.allowance, learning)
-
-    def iterate(krylov: cg.Krylov, limit: ArrayLike) -> cg.Krylov:
-        if flow.is_direct() and not reuses:
-            return cg.run(subproblem, _DIAGONAL, krylov, limit)
-        by_diagonal = _DIAGONAL.prepare(subproblem)
-
-        def precondition(r: Vector) -> Vector:
-            return flow.update_if(
-                reuses, lambda z: workspace.call(_with_old_factor, z, r, z), by_diagonal(r)
-            )
-
-        return cg.iterate(subproblem, cg.on_free_variables(subproblem, precondition), krylov, limit)
 
     def learn(prices: Prices) -> Prices:
         is_first = costs.can_survey(context) and not prices.is_guess
-        return (costs.surveyed if is_first else costs.analysed)(context, prices)
+        return costs.surveyed(context) if is_first else costs.analysed(context, prices)
 
     def attempt(carry: tuple[Array, cg.Krylov, Prices]) -> tuple[Array, cg.Krylov, Prices]:
         _, krylov, prices = carry
         unknown = xp.isnan(prices.factor)
-        budget = prices.factor / xp.where(reuses, (1 + prices.solve) / _REUSE_SHARE, np.float32(1))
-        budget = xp.where(unknown, least + allowance, xp.fmin(budget, prices.multilevel))
-        krylov = iterate(krylov, xp.minimum(budget, most))
+        budget = xp.where(unknown, least + allowance, xp.fmin(prices.factor, prices.multilevel))
+        krylov = cg.run(subproblem, _DIAGONAL, krylov, xp.minimum(budget, most))
         # A guess is checked before it leads to a factorization.
         overspent = (unknown | (prices.is_guess & xp.isnan(prices.multilevel))) & ~krylov.finished
         return overspent, krylov, flow.update_if(overspent, learn, prices)
@@ -215,15 +182,3 @@ def _try_levels(
     spent = prices.levels + xp.float32(krylov.iterations - before) * prices.cycle
     mean = (prices.multilevel + spent) / 2 if is_over else np.nan
     return krylov, model._replace(prices=prices._replace(multilevel=xp.float32(mean)))
-
-
-def _with_old_factor(workspace: Workspace, r: Vector, by_diagonal: Vector) -> Vector:
-    """The latest factor on its own free variables, and the diagonal on the others.
-
-    This is the one call that depends on what the workspace holds. Any definite factor of the
-    pattern would be a valid preconditioner, so only the number of iterations can be affected.
-    """
-    factor = workspace.latest
-    if factor is None or not factor.is_cholesky or not np.isfinite(r).all():
-        return by_diagonal
-    return xp.where(factor.numbers.free, factor.solve(np.asarray(r, float)), by_diagonal)

@@ -132,16 +132,10 @@ def _prepare_and_iterate(
 ) -> Krylov:
     if preconditioner is None:
         return iterate(subproblem, None, krylov, limit)
-    precondition = preconditioner.prepare(subproblem)
-    if not preconditioner.keeps_zeros or is_extension(preconditioner):
-        precondition = on_free_variables(subproblem, precondition)
+    prepared = preconditioner.prepare(subproblem)
+    keeps_zeros = preconditioner.keeps_zeros and not is_extension(preconditioner)
+    precondition = prepared if keeps_zeros else lambda r: xp.where(subproblem.free, prepared(r), 0)
     return iterate(subproblem, precondition, krylov, limit, not preconditioner.is_linear)
-
-
-def on_free_variables(
-    subproblem: Subproblem, precondition: Callable[[Vector], Vector]
-) -> Callable[[Vector], Vector]:
-    return lambda r: xp.where(subproblem.free, precondition(r), 0)
 
 
 def iterate(

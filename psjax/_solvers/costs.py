@@ -17,7 +17,6 @@ _CG_FIXED, _CG_PER_VARIABLE, _CG_PER_READ, _CG_PER_PRODUCT = 3e3, 4.0, 1.7, 0.3
 _HOST_CG_FIXED, _HOST_CG_PER_VARIABLE, _HOST_CG_PER_ELEMENT_ENTRY = 8e4, 6.0, 0.3
 _FACTOR_FIXED, _FACTOR_PER_VARIABLE, _FACTOR_PER_ELEMENT_ENTRY = 2e5, 40.0, 8.0
 _FACTOR_PER_ENTRY, _FACTOR_PER_OPERATION = 7.0, 0.02
-_SOLVE_FIXED, _SOLVE_PER_VARIABLE, _SOLVE_PER_ENTRY = 1e5, 30.0, 1.4
 _ANALYSIS_FIXED, _ANALYSIS_PER_ELEMENT_ENTRY, _SURVEY_SHARE = 5e5, 30.0, 1 / 6
 # For each entry of the assembled triangle: a cycle of multigrid, and computing the levels, with one
 # unknown at a node and with several. A solve is first taken to need this many cycles.
@@ -36,14 +35,12 @@ class Prices(NamedTuple):
     """In CG iterations. They are NaN until they are known.
 
     Attributes:
-        solve: With a factor that is at hand.
         levels, cycle: Of computing multigrid's levels, and of a CG step with them.
         multilevel: Of a whole solve with them. It is NaN too if they are not to be used.
         is_guess: Whether the factorization's prices come from a survey, and not from an analysis.
     """
 
     factor: Float[Array, ""]
-    solve: Float[Array, ""]
     levels: Float[Array, ""]
     cycle: Float[Array, ""]
     multilevel: Float[Array, ""]
@@ -51,7 +48,7 @@ class Prices(NamedTuple):
 
     @staticmethod
     def unknown() -> "Prices":
-        return Prices(*[xp.float32(np.nan)] * 5, is_guess=flow.FALSE)
+        return Prices(*[xp.float32(np.nan)] * 4, is_guess=flow.FALSE)
 
 
 def can_survey(context: Context) -> bool:
@@ -65,19 +62,19 @@ def can_survey(context: Context) -> bool:
 def of_learning(context: Context) -> tuple[float, float]:
     """The least that a solve by other means could cost, and the cost of finding out more."""
     sizes = context.sizes
-    least = _factor_cost(sizes, entries=sizes.variables, operations=0) / _cg_cost(sizes)
+    least = _factor_price(sizes, entries=sizes.variables, operations=0)
     share = _SURVEY_SHARE if can_survey(context) else 1
     analysis = (_ANALYSIS_FIXED + _ANALYSIS_PER_ELEMENT_ENTRY * sizes.entries) / _cg_cost(sizes)
     return least, share * analysis
 
 
-def surveyed(context: Context, prices: Prices) -> Prices:
+def surveyed(context: Context) -> Prices:
     """From the size of a separator."""
     sizes, multigrid = context.sizes, compiler.numba_code("_multigrid")
     assembly = cast(Workspace, context.workspace).assembly
     n, s = sizes.variables, multigrid.separator_size(assembly) + 1
     entries = n * min(s, _ENTRIES_PER_DIGIT * np.log2(s)) + _ENTRIES_PER_SQUARE * s**2
-    prices = _with_factor(sizes, prices, entries, _OPERATIONS_PER_CUBE * s * max(n, s**2))
+    factor = _factor_price(sizes, entries, _OPERATIONS_PER_CUBE * s * max(n, s**2))
 
     kind, stored = (
         int(multigrid.node_width(assembly.starts) > 1),
@@ -86,13 +83,13 @@ def surveyed(context: Context, prices: Prices) -> Prices:
     levels = (_CYCLE_FIXED + _LEVELS_PER_ENTRY[kind] * stored) / _cg_cost(sizes)
     cycle = 1 + (_CYCLE_FIXED + _CYCLE_PER_ENTRY[kind] * stored) / _cg_cost(sizes)
     whole = levels + _CYCLES[kind] * cycle
-    whole = whole if whole < prices.factor else np.nan
-    return Prices(*map(xp.float32, (*prices[:2], levels, cycle, whole)), is_guess=flow.TRUE)
+    whole = whole if whole < factor else np.nan
+    return Prices(*map(xp.float32, (factor, levels, cycle, whole)), is_guess=flow.TRUE)
 
 
 def analysed(context: Context, prices: Prices) -> Prices:
-    entries, operations = context.workspace.call(_predict, prices[:2])
-    return _with_factor(context.sizes, prices, entries, operations)._replace(is_guess=flow.FALSE)
+    work = context.workspace.call(_predict, prices[:2])
+    return prices._replace(factor=_factor_price(context.sizes, *work), is_guess=flow.FALSE)
 
 
 def with_delays(context: Context, prices: Prices) -> Prices:
@@ -100,16 +97,8 @@ def with_delays(context: Context, prices: Prices) -> Prices:
     factor = cast(Workspace, context.workspace).latest
     if factor is None or factor.is_cholesky:
         return prices
-    real = _with_factor(context.sizes, prices, *map(xp.float32, factor.work))
-    return prices._replace(factor=xp.maximum(prices.factor, real.factor))
-
-
-def _with_factor(sizes: Dimensions, prices: Prices, entries: Any, operations: Any) -> Prices:
-    solve = _SOLVE_FIXED + _SOLVE_PER_VARIABLE * sizes.variables + _SOLVE_PER_ENTRY * entries
-    unit = _cg_cost(sizes)
-    return prices._replace(
-        factor=_factor_cost(sizes, entries, operations) / unit, solve=solve / unit
-    )
+    real = _factor_price(context.sizes, *map(xp.float32, factor.work))
+    return prices._replace(factor=xp.maximum(prices.factor, real))
 
 
 def _is_assembled(sizes: Dimensions) -> bool:
@@ -124,13 +113,14 @@ def _cg_cost(sizes: Dimensions) -> float:
     return _CG_FIXED + _CG_PER_VARIABLE * sizes.variables + elements
 
 
-def _factor_cost(sizes: Dimensions, entries: Any, operations: Any) -> Any:
+def _factor_price(sizes: Dimensions, entries: Any, operations: Any) -> Any:
     assembly = (
         _FACTOR_FIXED
         + _FACTOR_PER_VARIABLE * sizes.variables
         + _FACTOR_PER_ELEMENT_ENTRY * sizes.entries
     )
-    return assembly + _FACTOR_PER_ENTRY * entries + _FACTOR_PER_OPERATION * operations
+    own = _FACTOR_PER_ENTRY * entries + _FACTOR_PER_OPERATION * operations
+    return (assembly + own) / _cg_cost(sizes)
 
 
 def _predict(workspace: Workspace) -> tuple[Array, ...]:

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import psjax
-from psjax._solvers import auto
 
 SAMPLES = Path(__file__).parent.parent / "samples"
 CASE = psjax.problems.load("rosenbrock", 20)
@@ -58,19 +57,6 @@ def test_a_run_resumes_from_every_file_that_it_writes(tmp_path, options):
     for file in files:
         path.write_bytes(file)
         assert_same_run(solve(checkpoint=path, **options), whole)
-
-
-def test_a_run_that_reuses_an_old_factor_resumes_with_it(tmp_path, monkeypatch, compiled):
-    monkeypatch.setattr(auto, "_LEAST_REUSE", 0.0)
-    monkeypatch.setattr(auto, "_REUSE_SHARE", 5.0)
-    case = psjax.problems.load("boundary_value", 300)
-    whole = solve(problem=case.problem, x0=case.x0)
-    assert "old factor for 0" not in whole.stats.solver and "old factor" in whole.stats.solver
-    for limit in [*range(1, whole.nit), 10_000]:
-        resumed = solve(
-            problem=case.problem, x0=case.x0, checkpoint=tmp_path / "run", max_iterations=limit
-        )
-    assert_same_run(resumed, whole)
 
 
 def test_a_killed_command_resumes(tmp_path):
