@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._kernels import flow
 from .._kernels.programs import Program, fingerprint, program_of
-from .._kernels.pytrees import Packed, replaced
+from .._kernels.pytrees import Module, Packed, replaced
 from .._kernels.snapshots import Snapshot
 from .._kernels.tracing import DOUBLE, dtype_in, holds_tracers, own_settings
 from .._structure.group import Formula
@@ -65,7 +65,7 @@ class Recording:
         return self
 
 
-class ElementFunction(eqx.Module):
+class ElementFunction(Module):
     """A user's function with its `args`, and any loss.
 
     Attributes:

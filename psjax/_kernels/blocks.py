@@ -81,10 +81,10 @@ def total(a: Float[Array, "r *rest"]) -> Float[Array, "*rest"]:
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
-    """Σⱼ aⱼbⱼ, with j on this axis of a and on the first of b. The other axes broadcast."""
+    """Σⱼ aⱼbⱼ, with j on axis 0 or 1 of a and on the first of b. The other axes broadcast."""
 
     def batched(a: Array, b: Array) -> Array:
-        return xp.einsum("j...,j...->...", xp.moveaxis(a, axis, 0) if axis else a, b)
+        return xp.einsum("j...,j...->...", a.swapaxes(0, axis) if axis else a, b)
 
     def term(a: Array, b: Array, j: Any) -> Array:
         return jax.lax.dynamic_index_in_dim(a, j, axis, keepdims=False) * b[j]

@@ -8,6 +8,7 @@ Keep scalars as NumPy scalars, such as `xp.int32(0)`: `~` does not negate a Pyth
 
 import contextlib
 import contextvars
+import itertools
 import math
 import types
 from collections.abc import Callable, Iterator
@@ -139,6 +140,9 @@ _numpy.where = _where
 _numpy.clip = lambda a, lower, upper: np.minimum(np.maximum(a, lower), upper)
 _numpy.zeros_like = lambda a: np.zeros(a.shape, a.dtype) if a.ndim else a.dtype.type(0)
 _numpy.vdot = _vdot
+_numpy.append = lambda a, b: np.concatenate((a, b), axis=None)
+_numpy.stack = np.array
+_numpy.split = lambda a, places: [a[i:j] for i, j in itertools.pairwise([0, *places, None])]
 
 # A product and a sum fuse with their neighbours, and keep full precision on a GPU.
 _traced = types.SimpleNamespace(**vars(jnp))

@@ -31,11 +31,13 @@ def replaced(module: T, **fields: object) -> T:
     return changed
 
 
-class Choice(eqx.Module):
-    """A Hessian model, solver, preconditioner or globalization. Subclasses declare fields."""
-
+class Module(eqx.Module):
     # Equinox would make a pytree of every bound method, which takes longer than most of them do.
     __getattribute__ = object.__getattribute__
+
+
+class Choice(Module):
+    """A Hessian model, solver, preconditioner or globalization. Subclasses declare fields."""
 
 
 def is_extension(choice: Choice) -> bool:

@@ -1,5 +1,6 @@
 """What counts as small in a floating-point type."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,5 +22,10 @@ class Shares(NamedTuple):
 
 
 def shares(like: Array) -> Shares:
-    eps = float(np.finfo(like.dtype).eps)
+    return _shares_in(like.dtype)
+
+
+@functools.cache
+def _shares_in(dtype: np.dtype) -> Shares:
+    eps = float(np.finfo(dtype).eps)
     return Shares(eps**_SMALL, eps**_PASSABLE, eps**_NEGLIGIBLE, _ROUNDINGS * eps)
