@@ -167,10 +167,10 @@ def test_a_solution_that_is_reached_at_the_iteration_limit_counts(x64):
 
 
 def test_the_history_and_the_progress_line_show_mu_delta_and_the_phase(capsys):
-    """On the example of Wächter and Biegler (2000), which needs the restoration."""
+    """On the example of Wächter and Biegler (2000), from a start that needs the restoration."""
     rows = ConstraintGroup(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5], [[0, 1, 2]])
     problem = Problem([ElementGroup(lambda y: y[0], [[0]])], 3, [None, 0, 0], constraints=[rows])
-    history = psjax.minimize(problem, [-2, 3, 1], progress=True).history
+    history = psjax.minimize(problem, [-2, 1, 1], progress=True).history
     assert set(history.phase) == {"optimality", "restoration"} and "restoration" in str(history)
     assert history.mu[-1] < 1e-6 < history.mu[0] and history.delta[-1] == 0 < history.delta.max()
     assert f"μ {history.mu[-1]:.1e}  δ 0.0e+00  optimality" in capsys.readouterr().err
@@ -205,6 +205,19 @@ def test_tiny_rows_are_met_or_found_infeasible(unit, demand):
     result = psjax.minimize(Problem([cost], 2, constraints=rows), [0, 0])
     assert result.status == ("converged" if demand < 2 else "infeasible")
     assert demand > 2 or result.fun / unit == pytest.approx(2)
+
+
+def test_an_update_alone_does_not_end_a_run_in_a_valley():
+    u = np.linspace(0, 1, 50)
+    years, y = 1990 + 30 * u, 1 + u + 2 * u**2 + 0.01 * np.sin(40 * u)
+    misfits = ElementGroup(
+        lambda b, row: (jnp.polyval(b, row[0]) - row[1]) ** 2, [range(3)] * 50, params=(years, y)
+    )
+    loose = ConstraintGroup(lambda b: b[0] ** 2, [[0]], lower=None, upper=100)
+    problem = Problem([misfits], 3, constraints=[loose])
+    result = psjax.minimize(problem, np.ones(3), hessian="bfgs", max_iterations=100)
+    least = np.polyfit(u, y, 2, full=True)[1][0]
+    assert not result.success or result.fun == pytest.approx(least, rel=1e-4)
 
 
 def test_a_row_with_a_tiny_constant_is_no_rounding_error():

@@ -72,23 +72,50 @@ class Verdict(NamedTuple):
     unexplained: Scalar
 
 
+class Rows(NamedTuple):
+    """The constraints at a point."""
+
+    duals: Duals
+    violations: RowVector
+    terms: RowVector  # the sizes of each row's terms, added up
+    has_slope: Bool[Array, " M"]
+
+    @staticmethod
+    def at(objective: Objective, x: Vector, origin: Origin, duals: Duals) -> "Rows":
+        """The variables' sizes count in full only if a row falls with x like a power, and so its
+        terms may vanish."""
+        c, at = objective.required_constraints, duals.at
+        excess, norms = c.violations(at.values), c.norms(at, _sizes(objective, x, origin, duals))
+        power = xp.where(excess == 0, 1, c.times(at, x) / excess)
+        share = xp.where((power >= _POWERS[0]) & (power <= _POWERS[1]), 1, shares(x).small)
+        terms = c.summed(list(map(abs, at.terms))) + c.norms(at, abs(x))
+        terms += abs(excess) + xp.where(norms > 0, share * norms, duals.scales.rows)
+        return Rows(duals, abs(excess), terms, norms > 0)
+
+    def shortfall(self, allowed: Scalar) -> Scalar:
+        """At most 1 if each violation is a passable share of its row, and `allowed` or rounding."""
+        _, passable, _, rounding = shares(terms := self.terms)
+        return (self.violations / xp.clip(allowed, rounding * terms, passable * terms)).max()
+
+
 def verdict(
-    objective: Objective, point: Point, origin: Origin, newton: NewtonStep, duals: Duals | None
+    objective: Objective, point: Point, origin: Origin, newton: NewtonStep, rows: Rows | None
 ) -> Verdict:
     """The *forces* on a variable are the sizes of the terms of its entry of ∇f, added up."""
     x, n, d, c = point.x, len(point.x), abs(newton.step), abs(newton.diagonal)
     (small, passable, negligible, rounding), forces = shares(x), objective.forces(point)
-    sizes, terms, (down, up) = _sizes(objective, x, origin, duals), forces, objective.step_bounds(x)
+    sizes = _sizes(objective, x, origin, rows and rows.duals)
+    terms, (down, up) = forces, objective.step_bounds(x)
     slope, room = abs(point.gradient), xp.where(point.gradient > 0, -down, up)
     by_rows = violation = pull = xp.zeros_like(point.fun)
-    if duals is not None:
+    if rows is not None:
+        duals, violations, of_rows, has_slope = rows
         (room, slack), weights = xp.split(duals.room(objective, x), [n]), abs(duals.multipliers)
-        violations, rows, can_move = _violations(objective, x, sizes, duals)
         terms = terms + objective.required_constraints.forces(duals.at, weights, n)
-        slope, violation = abs(duals.gradient), (violations / rows).max()
-        measurable = xp.maximum(xp.minimum(slack, rows) + violations - rounding * rows, 0)
-        by_rows = xp.vdot(weights * can_move, measurable)
-        pull = xp.minimum(weights, slack - rounding * rows).max()
+        slope, violation = abs(duals.gradient), (violations / of_rows).max()
+        measurable = xp.maximum(xp.minimum(slack, of_rows) + violations - rounding * of_rows, 0)
+        by_rows = xp.vdot(weights * has_slope, measurable)
+        pull = xp.minimum(weights, slack - rounding * of_rows).max()
 
     # What is left to gain, by Newton's step or by moving each variable and each row alone.
     reach, matters = xp.fmin(xp.minimum(room, sizes + abs(x)), slope / c), forces.any()
@@ -122,7 +149,7 @@ def verdict(
         left=xp.where(is_determined, xp.where(left == 0, 0, left / abs(point.fun)), xp.inf),
         error=error,
         scale=own_scale,
-        unexplained=steepest * ~is_excused * (duals is not None),
+        unexplained=steepest * ~is_excused * (rows is not None),
     )
 
 
@@ -130,31 +157,6 @@ def _sizes(objective: Objective, x: Vector, origin: Origin, duals: Duals | None)
     """Mostly the way that each variable has come, which does not depend on where its zero lies."""
     sizes = abs(x - origin.x) + shares(x).small * abs(x)
     return objective.movable * (sizes if duals is None else sizes + _LEAST_SIZE * duals.scales.x)
-
-
-def _violations(
-    objective: Objective, x: Vector, sizes: Vector, duals: Duals
-) -> tuple[RowVector, RowVector, Bool[Array, " M"]]:
-    """Those of the rows, the sizes of the rows' terms, and which rows have a slope.
-
-    The sizes count in full only if the row falls with x like a power, and so its terms may vanish.
-    """
-    constraints, at = objective.required_constraints, duals.at
-    excess, norms = constraints.violations(at.values), constraints.norms(at, sizes)
-    power = xp.where(excess == 0, 1, constraints.times(at, x) / excess)
-    share = xp.where((power >= _POWERS[0]) & (power <= _POWERS[1]), 1, shares(x).small)
-    terms = constraints.summed(list(map(abs, at.terms))) + constraints.norms(at, abs(x))
-    terms += abs(excess) + xp.where(norms > 0, share * norms, duals.scales.rows)
-    return abs(excess), terms, norms > 0
-
-
-def infeasibility(
-    objective: Objective, x: Vector, origin: Origin, duals: Duals, allowed: Scalar
-) -> Scalar:
-    """At most 1 if each violation is a passable share of its row, and is `allowed` or rounding."""
-    violations, rows, _ = _violations(objective, x, _sizes(objective, x, origin, duals), duals)
-    _, passable, _, rounding = shares(x)
-    return (violations / xp.clip(allowed, rounding * rows, passable * rows)).max()
 
 
 def removable_share(

@@ -6,8 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._kernels.blocks import Scalar
 from .._kernels.flow import xp
-from . import check
-from .check import NewtonStep, Origin, Verdict
+from .check import NewtonStep, Origin, Rows, Verdict, has_diverged, verdict
 from .status import CONVERGED, ROUNDING, RUNNING, STALLED, UNBOUNDED
 from .step import Setting, State
 from .strategy import Tolerances
@@ -72,22 +71,22 @@ class Progress(NamedTuple):
 
 def infeasibility(setting: Setting, state: State, exact: ArrayLike = False) -> Scalar:
     """The shortfall of the rows. If they are to be `exact`, only rounding errors are allowed."""
-    allowed = xp.where(exact, 0, xp.minimum(setting.tolerances.gtol, _FEASIBLE))
-    origin = state.progress.origin
-    return check.infeasibility(setting.objective, state.point.x, origin, state.duals, allowed)
+    rows = Rows.at(setting.objective, state.point.x, state.progress.origin, state.duals)
+    return rows.shortfall(xp.where(exact, 0, xp.minimum(setting.tolerances.gtol, _FEASIBLE)))
 
 
 def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayLike) -> State:
     """A state with constraints, with its progress and its status."""
     (objective, _, tolerances, _), point = setting, state.point
-    feasible = (of_rows := infeasibility(setting, state)) <= 1
-    found = check.verdict(objective, point, state.progress.origin, newton, state.duals)
+    rows = Rows.at(objective, point.x, state.progress.origin, state.duals)
+    feasible = (of_rows := rows.shortfall(xp.minimum(tolerances.gtol, _FEASIBLE))) <= 1
+    found = verdict(objective, point, state.progress.origin, newton, rows)
     left = xp.where(feasible, found.left, xp.inf)
     found = found._replace(is_solution=found.is_solution & feasible, left=left)
     of_gradient = state.latest.projected_gradient / tolerances.gtol
     shortfall = xp.fmax(xp.fmax(of_gradient, of_rows), found.error / _AIM * tolerances.unit_free)
     progress = state.progress.with_shortfalls(shortfall, of_rows)
     status = progress.status(tolerances, found, shortfall, (PATIENCE, most_idle))
-    diverged = check.has_diverged(point, state.horizon)
+    diverged = has_diverged(point, state.horizon)
     status = xp.where(diverged, xp.where(feasible, UNBOUNDED, STALLED), status)
     return state._replace(progress=progress, status=status)

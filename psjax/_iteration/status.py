@@ -28,9 +28,7 @@ class Status(enum.IntEnum):
     def __eq__(self, other: object) -> bool:
         return str(self) == other if isinstance(other, str) else int.__eq__(self, other)
 
-    def __ne__(self, other: object) -> bool:
-        return str(self) != other if isinstance(other, str) else int.__ne__(self, other)
-
+    __ne__ = object.__ne__  # which inverts `__eq__`
     __hash__ = int.__hash__
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..._iteration import check, progress
-from ..._iteration.check import NewtonStep, Origin
+from ..._iteration import progress
+from ..._iteration.check import NewtonStep, Origin, horizon_of, removable_share
 from ..._iteration.duals import Duals, Scales, units_of_variables
 from ..._iteration.progress import MOST_IDLE, Progress
 from ..._iteration.status import CONVERGED, INFEASIBLE, INVALID_START, RUNNING, UNBOUNDED
@@ -77,7 +77,7 @@ class AugmentedLagrangian(Iteration):
             point=point,
             control=control,
             status=xp.where(is_valid, RUNNING, INVALID_START),
-            horizon=check.horizon_of(objective, point),
+            horizon=horizon_of(objective, point),
             duals=Duals.of(objective, point, at, estimates, scales),
             progress=Progress.at(Origin.of(objective, point, inner.control.diagonal)),
         )
@@ -176,7 +176,7 @@ def _is_stuck(setting: Setting, state: State) -> Bool[Array, ""]:
     """The inner matrix is that of the violations, once ρ has risen so far that f hardly counts."""
     x, control = state.point.x, state.control
     newton = _no_step(control.inner.control.diagonal)
-    share = check.removable_share(setting.objective, x, state.duals, control.penalties, newton)
+    share = removable_share(setting.objective, x, state.duals, control.penalties, newton)
     return (share < shares(x).negligible) & (progress.infeasibility(setting, state) > 1)
 
 

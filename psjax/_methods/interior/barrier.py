@@ -65,6 +65,9 @@ class Box(NamedTuple):
         is_clear = gaps > shares(v).rounding * abs(v)
         return xp.where(self.has_bound, xp.where(is_clear, gaps, expected), 1)
 
+    def residuals(self, at: Linearization, slacks: RowVector) -> RowVector:
+        return xp.where(self.is_limited, at.values - slacks - self.offsets, 0)
+
     def slope(self, pull: Sides, mu: Scalar) -> Vector:
         """The gradient of the barrier, if each bound repels with the force `pull`."""
         forces = pull - mu * self.damping
@@ -97,7 +100,7 @@ class Primal(NamedTuple):
 
     @staticmethod
     def of(box: Box, point: Point, at: Linearization, slacks: RowVector, gaps: Sides) -> "Primal":
-        residuals = xp.where(box.is_limited, at.values - slacks - box.offsets, 0)
+        residuals = box.residuals(at, slacks)
         theta = (abs(residuals) / box.units[len(point.x) :]).sum()
         barrier = xp.vdot(box.damping, gaps) - xp.log(gaps).sum()
         return Primal(point, at, slacks, gaps, residuals, theta, barrier)

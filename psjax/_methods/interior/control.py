@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._iteration.duals import Duals, Scales, units_of_variables
 from ..._iteration.step import Start, State
@@ -16,9 +16,9 @@ from .barrier import Box, Primal, Sides, both_ways, pushed_inside
 
 # The start is moved this share of a unit inside its bounds, or the second share if it has
 # multipliers. That, the first μ, and how many times its first value θ may become are Wächter and
-# Biegler's (2006). The errors of this many steps decide whether μ stays free; see `schedule`.
+# Biegler's (2006).
 PUSH, _WARM_PUSH = 1e-2, 1e-5
-_FIRST_MU, _LARGEST_THETA, _REMEMBERED = 0.1, 1e4, 4
+_FIRST_MU, _LARGEST_THETA = 0.1, 1e4
 
 
 class Corrections(NamedTuple):
@@ -46,7 +46,7 @@ class Interior(NamedTuple):
     z: Sides
     mu: Scalar
     is_free: Bool[Array, ""]  # whether the next step chooses μ
-    errors: Float[Array, " remembered"]  # or −∞ if μ is never to be free
+    may_be_free: Bool[Array, ""]
     corrections: Corrections
     most_theta: Scalar
     restoration: Restoration
@@ -83,7 +83,7 @@ def first_point(
         z=box.has_bound * z,
         mu=xp.where(mean > 0, xp.minimum(mean, _FIRST_MU), _FIRST_MU + zero),
         is_free=is_free,
-        errors=xp.full(_REMEMBERED, xp.where(is_free, xp.inf, -xp.inf), x.dtype),
+        may_be_free=is_free,
         corrections=Corrections(zero, zero, zero + 1, xp.int32(0)),
         most_theta=_LARGEST_THETA * xp.maximum(theta, 1),
         restoration=Restoration(flow.FALSE, xp.zeros_like(slacks), zero, zero),

@@ -3,8 +3,6 @@
 The slacks and the bounds' multipliers z are eliminated, which leaves the system of `_solvers.kkt`.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +19,7 @@ from ..._solvers.workspace import System
 from ..._structure.constraints import RowVector
 from . import matrices
 from .barrier import Step
-from .control import Corrections, primal_of, slope_of_lagrangian
+from .control import Corrections, slope_of_lagrangian
 
 # δ starts at the first value, or at the second share of the one that last served. It rises by the
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
@@ -44,7 +42,7 @@ class Equations(NamedTuple):
     corrections: Corrections
 
     @staticmethod
-    def at(setting: Setting, state: State, corrections: Corrections, of_w: Vector) -> Equations:
+    def at(setting: Setting, state: State, corrections: Corrections, of_w: Vector) -> "Equations":
         """`of_w` is the Hessian's diagonal, which is raised by its rounding error.
 
         A tiny weight removes f, since zero would make the border of a Hessian singular.
@@ -100,7 +98,8 @@ def affine_step(setting: Setting, state: State) -> Affine:
     control, gradient, old = state.control, slope_of_lagrangian(state), state.control.corrections
     restores, is_known = control.restoration.is_on, old.last_shift > 0
     # The restoration's multipliers account for the residuals, and an estimate ignores them.
-    residuals = primal_of(state).residuals * ~(restores | control.lacks_multipliers)
+    aims = ~(restores | control.lacks_multipliers)
+    residuals = aims * control.box.residuals(state.duals.at, control.slacks)
     diagonal = matrices.diagonal(setting, state)
 
     def attempt(tried: Corrections, counts: Counts) -> Affine:

@@ -21,7 +21,7 @@ from ..._solvers.workspace import Pattern
 from ..._structure.objective import Objective
 from . import line_search, matrices, restoration, schedule
 from .barrier import both_ways
-from .control import PUSH, Interior, first_point, primal_of, with_control
+from .control import PUSH, Interior, first_point, with_control
 from .equations import LARGE_SHIFT, Affine, Equations, affine_step
 
 # The first attempt is given up after this many iterations without progress.
@@ -134,10 +134,10 @@ def _held_back(setting: Setting, state: State, affine: Affine) -> Scalar:
 def _iterated(setting: Setting, old: State, affine: Affine) -> State:
     """With the point that a search finds, and the μ and the phase that follow."""
     state, search = line_search.advanced(setting, old, affine)
-    control, here = state.control, primal_of(old)
-    change = abs(search.primal.v - here.v)
+    control, v = state.control, xp.append(old.point.x, old.control.slacks)
+    change = abs(search.primal.v - v)
     row = _row(old.latest.nit + 1, change[: len(old.point.x)].max(), search.found, control)
-    is_seen = change > shares(change).rounding * (abs(here.v) + control.box.units)
+    is_seen = change > shares(change).rounding * (abs(v) + control.box.units)
     has_moved = search.found & is_seen.any()
 
     state = schedule.revised(state, has_moved)

@@ -6,8 +6,8 @@ residuals in place of f, until they are much smaller.
 
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..._iteration import check, progress
-from ..._iteration.check import NewtonStep
+from ..._iteration import progress
+from ..._iteration.check import NewtonStep, removable_share
 from ..._iteration.duals import Duals
 from ..._iteration.status import INFEASIBLE, RUNNING, STALLED
 from ..._iteration.step import Setting, State
@@ -30,9 +30,9 @@ def is_over(setting: Setting, state: State, has_moved: Array, length: Array) -> 
     def is_needed(_: Array) -> Array:
         return progress.infeasibility(setting, state, exact=state.progress.failures > 1) > 1
 
-    is_restored = restores & (primal_of(state).infeasibility <= target)
+    is_done = flow.update_if(restores, lambda _: primal_of(state).infeasibility <= target, restores)
     is_jammed = (length < _SHORT) & (state.progress.idle >= _JAMMED)
-    return flow.update_if(~restores & (~has_moved | is_jammed), is_needed, is_restored)
+    return flow.update_if(~restores & (~has_moved | is_jammed), is_needed, is_done)
 
 
 def in_other_phase(setting: Setting, state: State) -> State:
@@ -65,7 +65,7 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     Then they are moved by their residuals, and an inequality twice as far to give it an interior.
     """
     x, control, weights = state.point.x, state.control, state.control.restoration.weights
-    share = check.removable_share(setting.objective, x, state.duals, weights, newton)
+    share = removable_share(setting.objective, x, state.duals, weights, newton)
     is_feasible = (of_rows := progress.infeasibility(setting, state)) <= 1
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
     is_spent = (share < shares(x).negligible) | noted.is_over(most_idle)

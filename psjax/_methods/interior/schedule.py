@@ -1,8 +1,8 @@
 """How the barrier parameter μ falls. It is measured in the unit of f.
 
-While the run makes progress, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise
-it is held until its barrier problem is roughly solved, as Fiacco and McCormick do. The
-switch between the two, and its constants, are those of Nocedal, Wächter and Waltz (2009).
+While Newton's steps succeed, μ is *free*, and each step predicts it by Mehrotra's rule. Otherwise
+it is held until its barrier problem is roughly solved, as Fiacco and McCormick do. The constants
+are those of Nocedal, Wächter and Waltz (2009).
 """
 
 import numpy as np
@@ -13,11 +13,10 @@ from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
 from .barrier import Sides, both_ways, change_of_duals, longest_share
-from .control import primal_of, slope_of_lagrangian, with_control
+from .control import slope_of_lagrangian, with_control
 
-# μ stays free while the error is under the first share of the largest of the last few. It is then
-# held at the second share of the mean z·gap.
-_PROGRESS, _HELD = 0.9999, 0.8
+# A μ that was free is held at this share of the mean z·gap.
+_HELD = 0.8
 # A barrier problem is solved at an error of this many times μ. Then μ falls by the factor, or to
 # the power if that is less. It never falls under that power of ε.
 _SOLVED, _FALL, _POWER = 10.0, 0.2, 1.5
@@ -37,24 +36,26 @@ def predicted(state: State, affine: Vector) -> tuple[Scalar, Sides]:
 
 
 def revised(state: State, has_moved: Array) -> State:
-    """After a search."""
-    control, (dual, primal) = state.control, _errors(state)
-    box, mu, products = control.box, control.mu, control.z * control.gaps / state.duals.scales.f
-    total = xp.sqrt(xp.stack([(dual**2).mean(), (primal**2).mean(), box.mean(products**2)])).sum()
-    is_free = has_moved & ~control.restoration.is_on & (total <= _PROGRESS * control.errors.max())
-    errors = flow.select(is_free, xp.append(total, control.errors[:-1]), control.errors)
+    """After a search. With δ > 0 a step is not Newton's, and would predict far too small a μ."""
+    control = state.control
+    is_newtons = has_moved & (control.corrections.shift == 0)
+    is_free = control.may_be_free & is_newtons & ~control.restoration.is_on
 
-    error = xp.stack([dual.max(), primal.max(), abs(products - mu * box.has_bound).max()]).max()
-    held = xp.where((error <= _SOLVED * mu) | ~has_moved, xp.minimum(_FALL * mu, mu**_POWER), mu)
-    held = _floored(xp.where(control.is_free, _HELD * box.mean(products), held))
-    return with_control(state, mu=xp.where(is_free, mu, held), is_free=is_free, errors=errors)
+    def held(mu: Scalar) -> Scalar:
+        products = control.z * control.gaps / state.duals.scales.f
+        errors = *_errors(state), abs(products - mu * control.box.has_bound)
+        is_solved = xp.stack([each.max() for each in errors]).max() <= _SOLVED * mu
+        mu = xp.where(is_solved | ~has_moved, xp.minimum(_FALL * mu, mu**_POWER), mu)
+        return _floored(xp.where(control.is_free, _HELD * control.box.mean(products), mu))
+
+    return with_control(state, mu=flow.update_if(~is_free, held, control.mu), is_free=is_free)
 
 
 def _errors(state: State) -> tuple[Vector, Vector]:
     """In stationarity and in feasibility, in the run's units."""
     control, (unit, _, rows) = state.control, state.duals.scales
     dual = abs(slope_of_lagrangian(state) + control.z[1] - control.z[0]) * control.box.movable
-    primal = abs(primal_of(state).residuals) * ~control.restoration.is_on
+    primal = abs(control.box.residuals(state.duals.at, control.slacks)) * ~control.restoration.is_on
     return dual * control.box.units / unit, primal / rows
 
 

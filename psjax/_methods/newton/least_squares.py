@@ -7,8 +7,6 @@ they succeed. Once they fail, the path bends with the valley, and then Marquardt
 Under `hessian="auto"` the groups also switch to exact matrices while those predict better.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import ClassVar, cast
 
@@ -73,7 +71,7 @@ class Part:
     def proposed(self, iterate: Iterate, proposal: Proposal, solve: Callable) -> Proposal:
         return proposal
 
-    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> Part:
+    def after_search(self, iterate: Iterate, proposal: Proposal, search: Search) -> "Part":
         return self
 
     def hides_rank(self, iterate: Iterate, model: Model, is_doubtful: Array) -> Bool[Array, ""]:
@@ -99,7 +97,7 @@ class Fit(Part):
     blurred: Bool[Array, ""] = flow.FALSE  # whether a good step has found the rank of J hidden
 
     @staticmethod
-    def first(objective: Objective, readers: Vector) -> Fit:
+    def first(objective: Objective, readers: Vector) -> "Fit":
         has_hubs = xp.vdot(readers, readers) >= _HUB * readers.sum()
         return Fit(0 * readers[0] + _FIRST * (has_hubs & (not objective.sizes.is_small)))
 
