@@ -23,8 +23,8 @@ from .interface import Counts, Direction, Solver, Subproblem, tally
 from .multilevel import Multilevel
 from .preconditioners import Diagonal
 
-# After losing to the factorization, CG sits out this many solves, and that many times more each
-# time that it loses again.
+# After losing to the factorization, CG is next tried this many solves later, and that many times
+# later each time that it loses again.
 _BACKOFF = 12
 # A survey's price can be far too high, as on a tree. An analysis checks it once a solve with
 # multigrid has taken this many cycles.
