@@ -5,13 +5,15 @@ import contextlib
 import json
 import time
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from support.applications import build
+from support import other_kinds
 from support.harness import RESULTS, figure, geometric_mean, in_new_process, machine, publish, table
+from support.other_kinds import build
 from support.peers import LIMIT, PEERS, Course, Over, is_finished
 from support.shares import PARTS, shares_of
 
@@ -27,20 +29,28 @@ SHORT = 3.0
 HOPELESS = 2.0
 FIXED = "pcg", "pcg-multilevel", "multifrontal"
 WIDER = "beam", "block", "denoising", "allen_cahn", "bratu", "cloth", "regression", "rough"
+PARTS_OF_RACE = {
+    "built-in problems": tuple(psjax.problems.LARGE),
+    "other problems that psjax was tuned on": (*WIDER, *other_kinds.TUNING),
+    "problems of the test half": other_kinds.TEST,
+}
 FILE = RESULTS / "race.json"
 
 
-def by_psjax(name: str, device: str) -> dict[str, Any]:
-    """Each solver's time to the finishing line, with the building of the problem."""
+def by_psjax(name: str, folder: str, device: str) -> dict[str, Any]:
+    """Each solver's time to the finishing line, with the building of the problem.
+
+    The test half gets only the default solver, and no profile.
+    """
     jax.config.update("jax_default_device", jax.devices(device)[0])
 
     def timed(**options: Any) -> tuple[psjax.Result, float]:
         start = time.perf_counter()
-        problem, x0, _ = build(name)
+        problem, x0, _ = build(name, folder)
         return psjax.minimize(problem, x0, **options), time.perf_counter() - start
 
     result, first = timed()
-    minimum = build(name)[2]
+    minimum, is_tuning = build(name, folder)[2], name not in other_kinds.TEST
     minimum = result.fun if minimum is None else minimum
     run = {
         "n": result.x.size,
@@ -48,14 +58,14 @@ def by_psjax(name: str, device: str) -> dict[str, Any]:
         "minimum": minimum,
         "whole": timed()[1],
         "success": result.success,
-        "shares": shares_of(timed),
+        "shares": shares_of(timed) if is_tuning else None,
     }
     run |= {
         "nit": result.nit,
         "factorizations": result.stats.factorizations,
         "cg": result.stats.cg_iterations,
     }
-    for solver in ("auto", *FIXED):
+    for solver in ("auto", *FIXED * is_tuning):
         # A fixed choice that is several times slower than "auto" has nothing more to tell.
         limit = LIMIT if solver == "auto" else 3 * run["auto"]
         if solver != "auto":
@@ -72,9 +82,9 @@ def by_psjax(name: str, device: str) -> dict[str, Any]:
     return run
 
 
-def by_peer(name: str, peer: str, minimum: float, limit: float) -> list[float] | None:
+def by_peer(name: str, folder: str, peer: str, minimum: float, limit: float) -> list[float] | None:
     """Its first solve, with the compilation of its derivatives, and the fastest without that."""
-    problem, x0, _ = build(name)
+    problem, x0, _ = build(name, folder)
     started = time.perf_counter()
     course = Course(problem, x0, minimum, limit)
     solve, times = PEERS[peer](course), []
@@ -87,7 +97,9 @@ def by_peer(name: str, peer: str, minimum: float, limit: float) -> list[float] |
     return None if None in times else [setup + times[0], min(times)]
 
 
-def race_peers(name: str, minimum: float, order: list[str], patient: bool) -> dict[str, Any]:
+def race_peers(
+    name: str, folder: str, minimum: float, order: list[str], patient: bool
+) -> dict[str, Any]:
     """Each peer with one BLAS thread, and with all of them if that could make it the fastest."""
     run: dict[str, Any] = {"limits": {}}
     limit = LIMIT
@@ -95,7 +107,7 @@ def race_peers(name: str, minimum: float, order: list[str], patient: bool) -> di
     def attempt(peer: str, threads: dict[str, str]) -> list[float] | None:
         return in_new_process(
             by_peer,
-            *(name, peer, minimum, limit),
+            *(name, folder, peer, minimum, limit),
             timeout=min(3 * limit, LIMIT) + 10,
             environment=threads | (OPENMP if peer == "TRB, direct" else {}),
             may_fail=False,
@@ -138,7 +150,9 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
             f"for a later one. psjax is ahead on {(first > 1).sum()} and on {(second > 1).sum()}."
         )
 
-    summaries = summary(psjax.problems.LARGE, "built-in problems"), summary(WIDER, "others")
+    summaries = [
+        summary(names, kind) for kind, names in PARTS_OF_RACE.items() if runs.keys() & names
+    ]
     header = ["problem", "n", "psjax", *PEERS, "lead"]
     publish("race", table(header, rows), " ".join(summaries), machine("galahad-optrove", "casadi"))
 
@@ -158,6 +172,7 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
             " / ".join(f"{100 * share:.0f}" for share in r["shares"]),
         ]
         for name, r in runs.items()
+        if r["shares"]
     ]
     header = [
         "problem",
@@ -204,19 +219,25 @@ def plot(runs: dict[str, dict[str, Any]]) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help="run only these, and keep the others' results")
+    parser.add_argument("--data", type=Path, help="the folder that holds models/, for two problems")
     parser.add_argument("--device", default="cpu", help="where psjax runs: cpu or gpu")
     parser.add_argument("--patient", action="store_true", help="give every peer the whole limit")
     arguments = parser.parse_args()
+    names = arguments.problems or [name for part in PARTS_OF_RACE.values() for name in part]
+    if not arguments.data and (models := [name for name in names if name in other_kinds.MODELS]):
+        parser.error(f"{models[0]} needs --data; README.md here says where the files are published")
+    folder = str(Path(arguments.data or "").resolve())
     earlier = json.loads(FILE.read_text()) if FILE.exists() else {}
     runs = dict(earlier) if arguments.problems else {}
     for name in ("surface", "scattered", "torsion"):  # Numba's kernels are then cached.
         psjax.minimize(*build(name)[:2])
-    for name in arguments.problems or [*psjax.problems.LARGE, *WIDER]:
-        run = runs[name] = in_new_process(by_psjax, name, arguments.device, timeout=10 * LIMIT)
+    for name in names:
+        run = in_new_process(by_psjax, name, folder, arguments.device, timeout=10 * LIMIT)
+        runs[name] = run
         # The peer that was fastest last time starts, so that the others can be stopped sooner.
         times = {peer: earlier.get(name, {}).get(peer) or [np.inf] for peer in PEERS}
         run |= race_peers(
-            name, run["minimum"], sorted(times, key=times.__getitem__), arguments.patient
+            name, folder, run["minimum"], sorted(times, key=times.__getitem__), arguments.patient
         )
         print(name, run, flush=True)
         FILE.write_text(json.dumps(runs, indent=1) + "\n")

@@ -12,7 +12,7 @@ from psjax import ElementGroup, Problem
 Instance = tuple[Problem, np.ndarray]
 
 
-def _triangles(rows: int, columns: int) -> np.ndarray:
+def triangles_of(rows: int, columns: int) -> np.ndarray:
     nodes = np.arange(rows * columns).reshape(rows, columns)
     cells = np.lib.stride_tricks.sliding_window_view(nodes, (2, 2)).reshape(-1, 4)
     return cells[:, [0, 2, 1, 3, 1, 2]].reshape(-1, 3)
@@ -56,7 +56,7 @@ def _cantilever(rest: np.ndarray, simplices: np.ndarray, gravity: float, floor: 
 
 def beam(rows: int = 60) -> Instance:
     rest = np.indices((4 * rows, rows)).reshape(2, -1).T / rows
-    return _cantilever(rest, _triangles(4 * rows, rows), gravity=0.05, floor=-2.0)
+    return _cantilever(rest, triangles_of(4 * rows, rows), gravity=0.05, floor=-2.0)
 
 
 def block(rows: int = 12) -> Instance:
@@ -78,7 +78,7 @@ def denoising(side: int = 256) -> Instance:
     clean = 1.0 * (np.hypot(s - 0.4, t - 0.4) < 0.25) + 0.5 * ((s > 0.7) & (t > 0.3))
     noisy = (clean + 0.2 * np.random.default_rng(0).normal(size=clean.shape)).ravel()
     groups = [
-        ElementGroup(_variation, _triangles(side, side)[::2], transform=[[-1, 1, 0], [-1, 0, 1]]),
+        ElementGroup(_variation, triangles_of(side, side)[::2], transform=[[-1, 1, 0], [-1, 0, 1]]),
         ElementGroup(_fidelity, np.arange(side**2)[:, None], params=noisy),
     ]
     return Problem(groups, side**2, 0, 1), noisy
@@ -99,7 +99,9 @@ def _combustion(x: Array, weight: Array) -> Array:
 def _reacting(side: int, reaction: ElementGroup, rim_values: np.ndarray | float) -> Problem:
     s, t = np.indices((side, side)).reshape(2, -1)
     rim = (np.minimum(s, t) == 0) | (np.maximum(s, t) == side - 1)
-    diffusion = ElementGroup(_diffusion, _triangles(side, side), transform=[[-1, 1, 0], [-1, 0, 1]])
+    diffusion = ElementGroup(
+        _diffusion, triangles_of(side, side), transform=[[-1, 1, 0], [-1, 0, 1]]
+    )
     return Problem(
         [diffusion, reaction],
         side**2,
@@ -233,7 +235,7 @@ def p_laplacian(side: int = 200) -> Instance:
     places = np.indices((side, side)).reshape(2, -1).T
     rim = np.isin(places, (0, side - 1)).any(axis=1)
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, places.shape) * ~rim[:, None]
-    triangles = _triangles(side, side)
+    triangles = triangles_of(side, side)
     corners = np.c_[(places + jitter) / (side - 1), np.ones(side**2)][triangles]
     geometry = np.linalg.inv(corners)[:, :2], abs(np.linalg.det(corners)) / 2
     group = ElementGroup(_power_law, triangles, params=geometry)
