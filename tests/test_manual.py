@@ -84,6 +84,13 @@ def test_the_pendulum_swings_back_before_it_comes_up():
     assert abs(result.x["torque"]).max() <= 0.4
 
 
+def test_predictive_control_rights_the_pendulum_in_few_iterations_a_solve():
+    first, *warm = example("predictive_control", 40)
+    assert first.success and all(each.success for each in warm)
+    assert abs(warm[-1].x["state"][0, 0]) < first.x["state"][0, 0] / 5
+    assert max(each.nit for each in warm) <= first.nit / 2
+
+
 def test_the_bar_yields_at_its_sides_and_not_at_its_centre():
     result = example("twisted_bar", 12)
     multipliers = result.multipliers[0].reshape(11, 11, 2)
