@@ -138,7 +138,8 @@ def stripes(side: int = 160) -> Instance:
 
 
 def _links(side: int) -> np.ndarray:
-    return np.r_[triangles_of(side, side)[::2, :2], triangles_of(side, side)[::2, ::2]]
+    corners = triangles_of(side, side)[::2]
+    return np.r_[corners[:, :2], corners[:, ::2]]
 
 
 def _trapped(psi: Array, potential: Array, area: float) -> Array:

@@ -96,8 +96,6 @@ def real_array(value: Any, what: str) -> Any:
 
 def dtype_in(precision: np.dtype, leaf: ArrayLike) -> np.dtype:
     """The type that an array has in a run of this precision."""
-    if isinstance(leaf, np.ndarray) and leaf.dtype == DOUBLE:  # JAX takes ten times as long.
-        return precision
     dtype = jnp.result_type(leaf)
     return precision if jnp.issubdtype(dtype, jnp.floating) else dtype
 

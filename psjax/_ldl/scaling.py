@@ -7,8 +7,6 @@ from .decomposition import Plan
 _MOST_SCALING_PASSES = 20
 # A scaling that leaves no diagonal entry smaller than this needs no rival.
 _LARGE_DIAGONAL = 1 / 16
-# 2⁻ᵏ at the index k, of either sign, for half of any exponent. `ldexp` takes ten times as long.
-_INVERSE_POWERS = np.ldexp(1.0, -np.r_[:540, -540:0])
 
 
 def equilibrate(
@@ -22,7 +20,7 @@ def equilibrate(
     plain = balanced(plan, values, shift, free.astype(float))
     if ((abs(diagonal) * plain**2 >= _LARGE_DIAGONAL) | (diagonal == 0))[free].all():
         return plain
-    unit = free * _INVERSE_POWERS[np.frexp(diagonal)[1] // 2]
+    unit = np.ldexp(free.astype(float), -(np.frexp(diagonal)[1] // 2))
     unit = np.ldexp(unit, -np.frexp(plan.row_maxima(values, shift, unit))[1] * (diagonal == 0))
     unit = balanced(plan, values, shift, unit)
     return max(plain, unit, key=lambda weights: np.frexp(weights)[1].sum())
@@ -32,7 +30,7 @@ def balanced(plan: Plan, values: np.ndarray, shift: np.ndarray, weights: np.ndar
     """The scaling of Ruiz (2001), from these weights."""
     for _ in range(_MOST_SCALING_PASSES):
         exponents = np.frexp(plan.row_maxima(values, shift, weights))[1] // 2
-        weights = weights * _INVERSE_POWERS[exponents]
+        weights = np.ldexp(weights, -exponents)
         if abs(exponents).max(initial=0) <= 1:
             break
     return weights
