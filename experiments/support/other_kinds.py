@@ -1,5 +1,6 @@
 """Twelve problems of kinds that the others lack. Only the tuning half may be profiled."""
 
+import functools
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -55,10 +56,12 @@ def ratings(players: int = 40_000) -> Instance:
     return Problem(groups, players), np.zeros(players)
 
 
+@functools.cache
 def _unstructured(side: int, dimensions: int) -> tuple[np.ndarray, ...]:
     """Delaunay's mesh of jittered points in the unit cube, with nodes and cells in random order.
 
-    It gives the places, the cells, the matrices that take a gradient, and the cells' volumes.
+    It gives the places, the cells, the matrices that take a gradient, and the cells' volumes. It is
+    kept, since a mesh is a user's input and no part of any solver's time.
     """
     rng = np.random.default_rng(4)
     places = rng.permutation(np.indices((side,) * dimensions).reshape(dimensions, -1).T)

@@ -44,7 +44,7 @@ def scalarized(
     program: Program, constants: Sequence[Array], arguments: Sequence[Rows]
 ) -> list[Rows]:
     """The outputs of a program. An argument that is a list holds the entries of an array."""
-    small = sum(_operations(step.equation) for step in program.steps) <= _MOST_OPERATIONS
+    small = not is_costly(program)
     values = [
         _Cells(_objects(x, shape)) if isinstance(x, list) else x
         for x, (shape, _) in zip(arguments, program.inputs, strict=True)
@@ -53,6 +53,11 @@ def scalarized(
         values[0] = _Cells(_objects(jnp.unstack(jnp.ravel(values[0])), program.inputs[0][0]))
     outputs = program.run(constants, values if small else list(map(_whole, values)), _replay)
     return [list(x.entries.flat) if isinstance(x, _Cells) else x for x in outputs]
+
+
+def is_costly(program: Program) -> bool:
+    """Whether it has too many operations to be run on separate scalars."""
+    return sum(_operations(step.equation) for step in program.steps) > _MOST_OPERATIONS
 
 
 def _is_read_by_entry(program: Program) -> bool:

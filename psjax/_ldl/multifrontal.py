@@ -50,10 +50,8 @@ class SparseDecomposition(Decomposition):
     def _backward(self, y: np.ndarray) -> np.ndarray:
         schedule, y = self.symbolic.schedule, np.ascontiguousarray(y)
         with schedule.reserved():
-            self._substitute(substitution.backward, schedule.top.fronts, y)
-            schedule.side_by_side(
-                lambda i: self._substitute(substitution.backward, schedule.subtrees[i].fronts, y)
-            )
+            for task in schedule.tasks[::-1]:
+                self._substitute(substitution.backward, task.fronts, y)
         x = np.empty_like(y)
         x[self.symbolic.permutation] = y
         return (x.T * self.numbers.weights).T

@@ -31,7 +31,7 @@ SOLVED, DEPENDENT, NONCONVEX = map(np.int32, range(3))
 _THRESHOLDS = 1e-10, 1e-6, 1e-3, 0.1
 # Refinement aims at the first share of the right-hand side. If it leaves more than the second
 # share, it has failed.
-_REFINED, _FAILED = 1e-10, 1e-6
+_REFINED, _FAILED = 1e-7, 1e-6
 
 
 def pattern_of(objective: Objective) -> Pattern:

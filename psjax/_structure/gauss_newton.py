@@ -20,7 +20,7 @@ from .._kernels.blocks import Matrices, Scalars, Vector, Vectors
 from .._kernels.flow import xp
 from .._kernels.scalarize import Rows
 from .._kernels.store import kernel
-from .group import Formula, Functions, Group, is_by_rows, jacobian, rows_of, stacked
+from .group import Formula, Functions, Group, in_blocks, is_by_rows, jacobian, rows_of, stacked
 from .residuals import Residuals
 
 # The curvature of the residuals is measured over this share of a step (Transtrum and Sethna, 2012).
@@ -43,6 +43,7 @@ class Jacobians(NamedTuple):
         return blocks.finite(blocks.dot(abs(self.slopes), abs(self.pulls), 1))
 
 
+@in_blocks
 def linearize(functions: Functions, y: Vectors) -> tuple[Scalars, Vectors, Jacobians]:
     """The values and gradients of a group that has residuals, with their Jacobians."""
     (formula, residuals), rows = _parts(functions), rows_of(y)
@@ -98,6 +99,7 @@ def second_order_gradient(groups: Sequence[Group], point: Any, step: Vector) -> 
 
 
 @kernel
+@in_blocks
 def _beyond_linear(functions: Functions, known: Jacobians, y: Vectors, s: Vectors) -> Vectors:
     """JᵀW(r(y + s) − Js). At s = 0 these are the gradients, unless W has dropped a square."""
     r = stacked(_residuals(functions, rows_of(y + s))[0]).astype(y.dtype)

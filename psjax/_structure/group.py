@@ -1,8 +1,9 @@
 """A group of elements that share one formula, with their values and derivatives."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,42 @@ from jaxtyping import Array, Bool, Float
 from .._kernels.blocks import UNROLL, Matrices, Scalar, Scalars, Vectors, add_up
 from .._kernels.programs import Kind, Program
 from .._kernels.pytrees import pytree, static
-from .._kernels.scalarize import Rows, scalarized
+from .._kernels.scalarize import Rows, is_costly, scalarized
 from .incidence import Incidence, repeat_last
 from .residuals import Residuals, find_residuals, is_linear
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# The size of a block has this many binary digits, so that its arrays stay in a CPU's cache. A
+# padded count has far fewer digits that are not zero, and so is a multiple of it.
+_BLOCK_DIGITS = 10
+
+
+def in_blocks(compute: F) -> F:
+    """For a function of a group's `Functions` and of arrays, all with the element axis last.
+
+    XLA keeps an array for each step of a costly formula. For the Hessians of a pose graph those
+    take 30 kB an element, and nearly twice as long to compute as they do a block at a time.
+    """
+
+    @functools.wraps(compute)
+    def blocked(functions: "Functions", *arrays: Any) -> Any:
+        if not (size := functions.block):
+            return compute(functions, *arrays)
+
+        def of_block(first: Array) -> Any:
+            def part(array: Array, axis: int = -1) -> Array:
+                return jax.lax.dynamic_slice_in_dim(array, first, size, axis % array.ndim)
+
+            params = [part(leaf, 0) for leaf in functions.params]
+            live, parts = jax.tree.map(part, whole)
+            return compute(dataclasses.replace(functions, params=params, live=live, block=0), *parts)
+
+        whole: Any = functions.live, arrays
+        stacks = jax.lax.map(of_block, jnp.arange(0, len(whole[0]), size))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacks)
+
+    return cast(F, blocked)
 
 
 @pytree
@@ -72,12 +106,14 @@ class Functions:
         params: Arrays with a row for each element.
         live: False for the elements that only pad the group. They count for nothing.
         products_only: Whether the elements are too large for a matrix.
+        block: How many are evaluated at a time, or 0 for all. Only a direct run on a CPU sets it.
     """
 
     formula: Formula | None
     params: list[Array]
     live: Bool[Array, " m"] | None
     products_only: bool = static()
+    block: int = static(default=0)
 
     @property
     def residuals(self) -> Residuals | None:
@@ -95,16 +131,19 @@ class Functions:
     def values(self, y: Vectors) -> Scalars:
         return self.only_live(jax.vmap(self._element, (-1, 0))(rows_of(y), self.params))
 
+    @in_blocks
     def values_and_gradients(self, y: Vectors) -> tuple[Scalars, Vectors]:
         values, gradients = self._differentiated(rows_of(y))
         return self.only_live(values), self.only_live(stacked(gradients))
 
+    @in_blocks
     def outputs_and_jacobians(self, y: Vectors) -> tuple[Vectors, Float[Array, "r p m"]]:
         """All p entries of each element's function."""
         outputs = jax.vmap(cast(Formula, self.formula).outputs, (-1, 0), -1)
         entries, pull_back = jax.vjp(lambda rows: outputs(rows, self.params), rows_of(y))
         return self.only_live(stacked(entries)), self.only_live(jacobian(pull_back, entries, y))
 
+    @in_blocks
     def hessians(self, y: Vectors) -> Matrices:
         """Forward over reverse mode, which also works through a `custom_vjp`."""
 
@@ -118,7 +157,10 @@ class Functions:
 
     def padded(self, count: int, live: Bool[Array, " m"]) -> "Functions":
         params = [repeat_last(leaf, count, 0) for leaf in self.params]
-        return dataclasses.replace(self, params=params, live=live)
+        halvings, block = count.bit_length() - _BLOCK_DIGITS, 0
+        if halvings > 0 and is_costly(cast(Formula, self.formula).program):
+            block = count >> halvings
+        return dataclasses.replace(self, params=params, live=live, block=block)
 
     def only_live(self, array: Array) -> Array:
         return array if self.live is None else jnp.where(self.live, array, 0)

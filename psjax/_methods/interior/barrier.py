@@ -7,6 +7,7 @@ Arrays of shape (2, N) have a row for the lower bounds and one for the upper.
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._iteration.duals import Scales
@@ -123,5 +124,5 @@ def change_of_duals(z: Sides, gaps: Sides, products: Sides | float, step: Vector
 
 def longest_share(values: Sides, changes: Sides, kept: Scalar | float) -> Scalar:
     """The largest α ≤ 1 for which each positive value keeps this share of itself."""
-    steepest = xp.where(changes < 0, -changes / values, 0).max()
+    steepest = abs((changes / (values + np.finfo(values.dtype).tiny)).min(initial=0))
     return xp.minimum((1 - kept) / steepest, 1)

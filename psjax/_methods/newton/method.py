@@ -195,10 +195,10 @@ def _round_rules(iterate: Iterate, solver: Solver) -> faces.RoundRules:
     """
     objective, _, _, control, (gtol, _, unit_free), _, _ = iterate
     unit, probes = 1 / xp.sqrt(control.curvatures), control.stage == PROBING
-    (small, passable, negligible, _), fallen = shares(unit), control.steepness / control.steepest
+    (small, _, negligible, _), fallen = shares(unit), control.steepness / control.steepest
     enough = xp.fmin(gtol / control.criticality, xp.where(unit_free, small**2 / fallen, xp.inf))
     accurate = control.fit.is_accurate and not objective.sizes.is_small
-    most = negligible if objective.sizes.is_small else passable if accurate else _FORCING
+    most = negligible if objective.sizes.is_small else small if accurate else _FORCING
     forcing = xp.fmin(xp.fmax(xp.sqrt(fallen), enough / 4), most)
     if_indefinite = xp.where(probes, IfIndefinite.ALL_DIRECTIONS.value, IfIndefinite.NOTHING.value)
     return faces.RoundRules(
