@@ -13,6 +13,7 @@ from support import datasets
 from support.harness import figure, geometric_mean, in_new_process, machine, publish, table
 
 import psjax
+from psjax._kernels.accounts import compiling_at_once
 
 FTOL = 1e-6
 # A run shorter than this is made five times, and the fastest counts.
@@ -40,12 +41,11 @@ def quickest(solve: Callable[[], dict[str, Any]]) -> dict[str, Any]:
 def by_psjax(path: str, robust: bool) -> dict[str, Any]:
     build = functools.partial(read(path).build, **{"loss": psjax.Huber(HUBER)} if robust else {})
     instance = build()
-    return {
-        "first": timed(*instance, ftol=FTOL),
-        "ftol": quickest(lambda: timed(*instance, ftol=FTOL)),
-        "default": timed(*instance),
-        "scalar": timed(*build(scalar=True)),
-    }
+    runs = {name: timed(*instance, ftol=FTOL) for name in ("first", "second")}
+    with compiling_at_once():  # Kernels that a run calls only once would take many runs to pay.
+        runs["default"] = timed(*instance)
+        runs["ftol"] = quickest(lambda: timed(*instance, ftol=FTOL))
+    return runs | {"scalar": timed(*build(scalar=True))}
 
 
 def by_gtsam(path: str, robust: bool) -> dict[str, Any]:
@@ -76,10 +76,10 @@ def race(folder: Path) -> None:
         name = path.name.partition(".")[0].removesuffix("-pre") + ", Huber" * robust
         costs = map(cost, (theirs, ours["default"], ours["scalar"]))
         rows.append([name, *costs, work(theirs), work(ours["ftol"]), f"{lead:.1f}×"])
-        rows[-1] += [work(ours["default"]), ours["first"]["seconds"]]
+        rows[-1] += [ours["default"]["nit"], ours["first"]["seconds"], ours["second"]["seconds"]]
         print(rows[-1], flush=True)
     header = ["file", "f, GTSAM", "f, psjax", "f, from the scalar energy", "GTSAM", "psjax, `ftol`"]
-    header += ["lead", "psjax, default", "first solve, s"]
+    header += ["lead", "iterations by default", "first solve, s", "second solve, s"]
     summary = f"Without the robust run, the lead in geometric mean is {geometric_mean(leads):.1f}×."
     publish("least-squares", table(header, rows), summary, machine("gtsam", "jaxlie"))
 

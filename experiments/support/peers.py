@@ -16,6 +16,8 @@ from psjax._kernels.tracing import DOUBLE, with_dtype
 from support.ipopt import wrapped
 
 LIMIT, GTOL, FTOL = 40.0, 1e-6, 1e-8
+# A peer that stops by itself is at another local minimum if its gradient has fallen to this share.
+FALLEN = 1e-6
 
 
 class Over(Exception):
@@ -60,6 +62,13 @@ class Course:
 
     def start(self) -> None:
         self._started, self._judging, self.seconds = time.perf_counter(), 0.0, None
+        self._visited: list[tuple[float, float, float]] = []
+
+    def end(self) -> None:
+        """After a peer has stopped by itself. Another local minimum then takes the place of ours."""
+        seconds, values, norms = np.transpose(self._visited)
+        if self.seconds is None and seconds[-1] <= self.limit and norms.min() < FALLEN * norms[0]:
+            self.seconds = seconds[is_finished(values, norms, values[norms.argmin()]).argmax()]
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Every point at which a peer asks for a gradient may finish. Judging it costs no time."""
@@ -68,6 +77,7 @@ class Course:
         seconds = now - self._started - self._judging
         inside = np.clip(x, self.lower, self.upper)
         norm = np.sqrt(np.sum((np.clip(inside - gradient, self.lower, self.upper) - inside) ** 2))
+        self._visited.append((seconds, float(fun), norm))
         if seconds > self.limit or is_finished(fun, norm, self.minimum):
             self.seconds = seconds if seconds <= self.limit else None
             raise Over

@@ -42,7 +42,9 @@ def in_blocks(compute: F) -> F:
 
             params = [part(leaf, 0) for leaf in functions.params]
             live, parts = jax.tree.map(part, whole)
-            return compute(dataclasses.replace(functions, params=params, live=live, block=0), *parts)
+            return compute(
+                dataclasses.replace(functions, params=params, live=live, block=0), *parts
+            )
 
         whole: Any = functions.live, arrays
         stacks = jax.lax.map(of_block, jnp.arange(0, len(whole[0]), size))
