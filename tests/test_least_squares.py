@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support.datasets import PoseGraph
 
 import psjax
+from psjax._api.problem import objective_of
 
 T = np.linspace(0, 4, 40)
 Y = 2 * np.exp(-0.7 * T) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=40)
@@ -127,6 +128,20 @@ def test_declared_residuals_of_any_shape_are_not_confused_with_squares_in_the_lo
     x = np.array([0.3, 0.8, -0.4])
     r, j = np.ravel(residual(x)), np.reshape(jax.jacrev(residual)(x), (-1, 3))
     assert_allclose(gauss_newton_block(group, x), 2 * (1 + r @ r) * j.T @ j, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("energy", "count"),
+    [
+        (lambda y: (r := y[1] - jnp.sin(y[0])) * (r + 1), 1),
+        (lambda y: (y[1] - y[0] ** 2) ** 2 + (y[0] - 1) * (y[1] - 2), 1),
+        (lambda y: (y[1] - y[0] ** 2) ** 2 + jnp.sin(y[0]) ** 2 + (y[0] - 1) ** 2, 2),
+    ],
+)
+def test_a_square_counts_once_however_it_is_written(energy, count):
+    problem = psjax.Problem([psjax.ElementGroup(energy, [[0, 1]])], 2)
+    functions = objective_of(problem, np.dtype(float), np.zeros(2)).groups[0].functions
+    assert functions.residuals.nonlinear_pairs == count
 
 
 def test_gauss_newton_says_so_if_there_are_no_residuals():

@@ -157,7 +157,7 @@ def _fitted_model(
     is_pinned = residuals.linear >= min(residuals.size, incidence.internal)
     # Nor are there any worth seeing in one plain square of two variables, as in a chain of valleys.
     is_short = incidence.internal <= 2 and incidence.elemental <= 3
-    is_plain = is_short and len(residuals.left) - residuals.linear == 1 and not residuals.declared
+    is_plain = is_short and residuals.nonlinear_pairs == 1 and not residuals.declared
     is_large = not objective.sizes.is_small
     # But linear residuals may be a fit, which has to be solved from J. An element then has fewer of
     # them than variables, or is a whole fit and has more.

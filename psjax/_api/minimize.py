@@ -244,8 +244,12 @@ def _checked_multipliers(problem: Problem, given: Any, x0: Any) -> Any:
     if given is None:
         fits = isinstance(x0, Result) and list(map(np.shape, x0.multipliers)) == shapes
         return joined(x0.multipliers) if fits and shapes else None
+    if isinstance(given, Result):
+        raise TypeError("multipliers is a Result. Give its `.multipliers`, or give it as x0.")
     is_list = isinstance(given, list | tuple)
     arrays = [real_array(each, "multipliers") for each in (given if is_list else [given])]
+    if arrays and not shapes:
+        raise ValueError("multipliers were given, but the problem has no constraints")
     if (found := [each.shape for each in arrays]) != shapes:
         raise ValueError(
             f"multipliers must have an array for each constraint, with the shapes {shapes}, "

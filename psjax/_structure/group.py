@@ -19,13 +19,13 @@ from .residuals import Residuals, find_residuals, is_linear
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The size of a block has this many binary digits, so that its arrays stay in a CPU's cache. A
-# padded count has far fewer digits that are not zero, and so is a multiple of it.
+# A block has 512 to 1,023 elements, so that its arrays stay in a CPU's cache. A padded count is a
+# multiple of that size, since it has fewer binary digits that are not zero.
 _BLOCK_DIGITS = 10
 
 
 def in_blocks(compute: F) -> F:
-    """For a function of a group's `Functions` and of arrays, all with the element axis last.
+    """For a function of a group's `Functions`, and of arrays with the element axis last.
 
     XLA keeps an array for each step of a costly formula. For the Hessians of a pose graph those
     take 30 kB an element, and nearly twice as long to compute as they do a block at a time.
@@ -41,13 +41,12 @@ def in_blocks(compute: F) -> F:
                 return jax.lax.dynamic_slice_in_dim(array, first, size, axis % array.ndim)
 
             params = [part(leaf, 0) for leaf in functions.params]
-            live, parts = jax.tree.map(part, whole)
+            live, parts = jax.tree.map(part, (functions.live, arrays))
             return compute(
                 dataclasses.replace(functions, params=params, live=live, block=0), *parts
             )
 
-        whole: Any = functions.live, arrays
-        stacks = jax.lax.map(of_block, jnp.arange(0, len(whole[0]), size))
+        stacks = jax.lax.map(of_block, jnp.arange(0, len(cast(Array, functions.live)), size))
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacks)
 
     return cast(F, blocked)
@@ -108,7 +107,7 @@ class Functions:
         params: Arrays with a row for each element.
         live: False for the elements that only pad the group. They count for nothing.
         products_only: Whether the elements are too large for a matrix.
-        block: How many are evaluated at a time, or 0 for all. Only a direct run on a CPU sets it.
+        block: How many are evaluated at a time, or 0 for all. It is set with the padding.
     """
 
     formula: Formula | None
@@ -162,6 +161,7 @@ class Functions:
         halvings, block = count.bit_length() - _BLOCK_DIGITS, 0
         if halvings > 0 and is_costly(cast(Formula, self.formula).program):
             block = count >> halvings
+            assert count % block == 0
         return dataclasses.replace(self, params=params, live=live, block=block)
 
     def only_live(self, array: Array) -> Array:

@@ -39,6 +39,7 @@ class Residuals:
         pair, product: For each term, its pair and its place in q. A loss may form a square twice.
         absolute: For each term, whether q holds its square root instead, as |r| does.
         size, linear: How many entries r has, and how many of them are known to be linear in y.
+        nonlinear_pairs: How many pairs have a factor that is not among those.
         declared: Whether the user gave them as residuals.
     """
 
@@ -52,6 +53,7 @@ class Residuals:
     absolute: Bool[np.ndarray, " terms"]
     size: int
     linear: int
+    nonlinear_pairs: int
     declared: bool
 
 
@@ -193,6 +195,9 @@ def _residuals(program: Program, graph: _Dependence, products: list[Instruction]
     pairs, pair = np.unique(np.c_[left, right], axis=0, return_inverse=True)
     if len(pairs) == len(pair):
         pairs, pair = np.c_[left, right], np.arange(len(pair))
+    is_linear = np.zeros(sum(places.size for places in in_r.values()), bool)
+    for slot, places in in_r.items():
+        is_linear[places] = slot in graph.linear
     return Residuals(
         program.part([], factors),
         program.part(factors, results),
@@ -201,8 +206,9 @@ def _residuals(program: Program, graph: _Dependence, products: list[Instruction]
         pair=pair,
         product=product,
         absolute=absolute,
-        size=sum(places.size for places in in_r.values()),
-        linear=sum(places.size for slot, places in in_r.items() if slot in graph.linear),
+        size=len(is_linear),
+        linear=int(is_linear.sum()),
+        nonlinear_pairs=int((~is_linear[pairs].all(axis=1)).sum()),
         declared=len(program.outputs) > 1,
     )
 

@@ -268,6 +268,19 @@ def test_multipliers_can_be_given_as_a_result_gives_them():
     ]:
         with pytest.raises(ValueError, match=message):
             psjax.minimize(problem, first.x, multipliers=bad)
+    with pytest.raises(TypeError, match="Give its `.multipliers`"):
+        psjax.minimize(problem, first.x, multipliers=first)
+    with pytest.raises(ValueError, match="has no constraints"):
+        psjax.minimize(Problem([ENERGY], 4), first.x, multipliers=first.multipliers)
+
+
+def test_multipliers_shorten_a_solve_under_jit_too(x64):
+    problem = Problem([ENERGY], 4, constraints=balances(lower=2, upper=None))
+    first = psjax.minimize(problem, np.ones(4))
+    warm = jax.jit(lambda x, m: psjax.minimize(problem, x, multipliers=m))
+    result = warm(first.x + 1e-3, first.multipliers)
+    assert result.success and result.nit < psjax.minimize(problem, first.x + 1e-3).nit
+    assert_allclose(result.x, first.x, atol=1e-6)
 
 
 @pytest.mark.parametrize("product", [lambda a, x: a @ x, lambda a, x: x @ a, lambda a, x: a.dot(x)])

@@ -205,6 +205,21 @@ def test_a_result_is_a_better_start(solver):
     assert warm.success and warm.nit < 0.7 * cold.nit
 
 
+@both
+def test_a_warm_start_stays_at_a_minimum_where_the_lagrangian_is_not_convex(solver):
+    """Two wells along a line, on a ridge. The start is at the bottom of the shallower well."""
+    wells = ElementGroup(lambda y: (y[0] ** 2 - 1) ** 2 + y[0] / 2, [[0]])
+    ridge = ElementGroup(lambda y: jnp.polyval(np.array([1, 0, -40, 1, 0]), y[1] - y[0]), [[0, 1]])
+    line = ConstraintGroup(lambda y: y[1] - y[0], [[0, 1]])
+    problem, bottom = (
+        Problem([wells, ridge], 2, constraints=[line]),
+        np.roots([4, 0, -4, 0.5]).max(),
+    )
+    result = psjax.minimize(problem, np.full(2, bottom), multipliers=-np.ones(1), solver=solver)
+    assert result.success and (result.history.constraint_violation < 1e-6).all()
+    assert_allclose(result.x, bottom, rtol=1e-7)
+
+
 def test_a_function_of_a_long_sum_under_constraints():
     norm = ElementGroup(lambda y, t: (y[0] - t) ** 2, EACH, params=TARGET, outer=jnp.sqrt)
     result = psjax.minimize(Problem([norm], 6, constraints=[total(4, 4)]), np.zeros(6))

@@ -66,11 +66,11 @@ class AugmentedLagrangian(Iteration):
         point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
         scales = Scales.of(objective, point, at, units_of_variables(objective, x))
         norms, zero = constraints.norms(at, scales.x * objective.movable), xp.zeros_like(point.fun)
-        usual = _RISE * scales.f / xp.maximum(scales.rows, norms) ** 2
+        first = _RISE if start.multipliers is None else _RISE**3  # Less may leave a minimum.
+        usual = first * scales.f / xp.maximum(scales.rows, norms) ** 2
         penalties = usual if start.penalties is None else start.penalties
         estimates = xp.zeros_like(at.values) if start.multipliers is None else start.multipliers
         control = Augmented(estimates, penalties, zero, zero + xp.inf, xp.int32(0))
-
         inner = _FOR_BOUNDS.init(_inner_setting(setting, control), start)
         is_valid = is_valid_start(objective, point) & at.is_finite & inner.point.is_finite
         state = inner._replace(

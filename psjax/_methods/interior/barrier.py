@@ -124,5 +124,5 @@ def change_of_duals(z: Sides, gaps: Sides, products: Sides | float, step: Vector
 
 def longest_share(values: Sides, changes: Sides, kept: Scalar | float) -> Scalar:
     """The largest α ≤ 1 for which each positive value keeps this share of itself."""
-    steepest = abs((changes / (values + np.finfo(values.dtype).tiny)).min(initial=0))
+    steepest = abs((changes / (values + np.finfo(values.dtype).tiny)).min(initial=0))  # 0/0 is 0.
     return xp.minimum((1 - kept) / steepest, 1)
