@@ -20,20 +20,28 @@ SMALL_FILE, SAMPLED = 4000, 10
 SOLVES = {"grids": 3, "models": 8}
 
 
-def lead(kind: str, folder: str, name: str) -> float | None:
-    """The time of Ipopt's faster rule for μ over that of psjax, if both succeed."""
+def seconds(kind: str, folder: str, name: str) -> list[float | None]:
+    """Those of psjax and of Ipopt's faster rule for μ, or None for a solver that fails."""
     makers, limit = SETS[kind]
-    instance, ours, theirs = makers(Path(folder))[name](), [], []
+    instance, ours, theirs = makers(Path(folder))[name](), [], {}
     problem, x0, options = instance.pose()
     for _ in range(SOLVES[kind]):
         started = time.perf_counter()
         if not psjax.minimize(problem, x0, time_limit=limit, **options).success:
-            return None
+            break
         ours.append(time.perf_counter() - started)
-    for rule in ("adaptive", "monotone") * (1 if kind == "grids" else SOLVES[kind]):
-        found = survey.by_ipopt(instance, min([limit, *theirs]), {"mu_strategy": rule})[2]
-        theirs += [found["seconds"]] * found["claims"]
-    return min(theirs) / min(ours) if theirs else None
+
+    def by_ipopt(rule: str, repeats: int) -> None:
+        settings = {"mu_strategy": rule, "repeats": repeats}
+        found = survey.by_ipopt(instance, min([limit, *theirs.values()]) + 1, settings)[2]
+        if found["claims"]:
+            theirs[rule] = min(found["seconds"], theirs.get(rule, limit))
+
+    for rule in ("adaptive", "monotone"):
+        by_ipopt(rule, 1 if kind == "grids" else SOLVES[kind])
+    if theirs and kind == "grids":  # Only the faster rule is worth repeating.
+        by_ipopt(min(theirs, key=theirs.__getitem__), SOLVES[kind] - 1)
+    return [min(ours, default=None), min(theirs.values(), default=None)]
 
 
 def chosen(folder: Path) -> dict[str, list[str]]:
@@ -51,14 +59,16 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that holds models/ and power-grids/")
     folder, runs, rows = parser.parse_args().data.resolve(), {}, []
     for kind, names in chosen(folder).items():
-        runs[kind] = {name: in_new_process(lead, kind, str(folder), name) for name in names}
+        runs[kind] = {name: in_new_process(seconds, kind, str(folder), name) for name in names}
         for part in ("tuning", "test"):
-            tried = [found for name, found in runs[kind].items() if half(name) == part]
-            leads = list(filter(None, tried))
+            tried = [t or [None] * 2 for name, t in runs[kind].items() if half(name) == part]
+            leads = [theirs / ours for ours, theirs in tried if ours and theirs]
+            solved = " / ".join(str(sum(map(bool, each))) for each in zip(*tried, strict=True))
             figures = geometric_mean(leads), median(leads), min(leads), max(leads)
-            rows.append([kind, part, f"{len(leads)} of {len(tried)}", *figures])
+            rows.append([kind, part, len(tried), solved, *figures])
     (RESULTS / "beside-ipopt.json").write_text(json.dumps(runs, indent=1) + "\n")
-    header = ["set", "half", "solved by both", "lead, geometric mean", "median", "least", "most"]
+    header = ["set", "half", "problems", "solved by psjax / Ipopt", "lead, geometric mean"]
+    header += ["median", "least", "most"]
     publish("beside-ipopt", table(header, rows), machine("casadi"))
 
 

@@ -15,7 +15,7 @@ import psjax
 
 EXAMPLE = runpy.run_path(str(DOCS / "examples" / "predictive_control.py"))
 STEPS, REPEATS = 130, 5
-# Those that Ipopt's manual names for a warm start, with psjax's tolerance.
+# Ipopt's options for a warm start, set so that it stays near the point that it is given.
 WARM = {"warm_start_init_point": "yes", "mu_init": 1e-8, "tol": 1e-8} | {
     f"warm_start_{name}": 1e-8 for name in ("bound_push", "mult_bound_push", "slack_bound_push")
 }

@@ -93,7 +93,7 @@ def by_peer(name: str, folder: str, peer: str, minimum: float, limit: float) -> 
         course.start()
         with contextlib.suppress(Over):
             solve()
-            course.end()
+        course.end()
         times.append(course.seconds)
     return None if None in times else [setup + times[0], min(times)]
 

@@ -196,8 +196,10 @@ def of_problem(problem: Problem, x0: np.ndarray) -> Statement:
     )
 
 
-def solve(statement: Statement, x0: np.ndarray, limits: Limits, **settings: Any) -> Answer:
-    """Only the call of the solver is timed."""
+def solve(
+    statement: Statement, x0: np.ndarray, limits: Limits, repeats: int = 1, **settings: Any
+) -> Answer:
+    """Only the call of the solver is timed, and the fastest of the repeats counts."""
     import casadi
 
     options = {
@@ -211,9 +213,12 @@ def solve(statement: Statement, x0: np.ndarray, limits: Limits, **settings: Any)
     solver = casadi.nlpsol("peer", "ipopt", statement.expressions, options)
     names = "x0", "lbx", "ubx", "lbg", "ubg"
     arguments = {k: casadi.DM(np.array(v)) for k, v in zip(names, (x0, *limits), strict=True)}
-    started = time.perf_counter()
-    found = solver(**arguments)
-    seconds, stats = time.perf_counter() - started, solver.stats()
+    found, seconds = {}, np.inf
+    for _ in range(repeats):
+        started = time.perf_counter()
+        found = solver(**arguments)
+        seconds = min(seconds, time.perf_counter() - started)
+    stats = solver.stats()
     x, multipliers = (np.ravel(found[key].full()) for key in ("x", "lam_g"))
     status, nit = stats["return_status"], stats.get("iter_count", 0)
     return Answer(x, float(found["f"]), multipliers, status, nit, seconds)

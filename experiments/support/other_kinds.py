@@ -1,4 +1,7 @@
-"""Twelve problems of kinds that the others lack. Only the tuning half may be profiled."""
+"""Twelve problems of kinds that the others lack. Only the tuning half may be profiled.
+
+Two of them, `crystal` and `p_laplacian`, are written in applications.py.
+"""
 
 import functools
 from pathlib import Path

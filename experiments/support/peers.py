@@ -16,7 +16,7 @@ from psjax._kernels.tracing import DOUBLE, with_dtype
 from support.ipopt import wrapped
 
 LIMIT, GTOL, FTOL = 40.0, 1e-6, 1e-8
-# A peer that stops by itself is at another local minimum if its gradient has fallen to this share.
+# A peer that misses our minimum is at another if its gradient has fallen to this share.
 FALLEN = 1e-6
 
 
@@ -65,10 +65,13 @@ class Course:
         self._visited: list[tuple[float, float, float]] = []
 
     def end(self) -> None:
-        """After a peer has stopped by itself. Another local minimum then takes the place of ours."""
+        """If the peer has reached another local minimum, that takes the place of ours."""
         seconds, values, norms = np.transpose(self._visited)
-        if self.seconds is None and seconds[-1] <= self.limit and norms.min() < FALLEN * norms[0]:
-            self.seconds = seconds[is_finished(values, norms, values[norms.argmin()]).argmax()]
+        least = norms.argmin()
+        # A peer that is only slow is still above our minimum when its time is over.
+        is_elsewhere = seconds[-1] <= self.limit or values[least] < self.minimum
+        if self.seconds is None and is_elsewhere and norms[least] < FALLEN * norms[0]:
+            self.seconds = seconds[is_finished(values, norms, values[least]).argmax()]
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Every point at which a peer asks for a gradient may finish. Judging it costs no time."""
