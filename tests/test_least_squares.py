@@ -287,6 +287,28 @@ def test_hess_inv_of_a_mesh_is_the_dense_inverse_on_the_free_variables(compiled)
     assert_allclose(result.hess_inv.todense(), inverse, atol=1e-10)
 
 
+@pytest.mark.parametrize("long_sum", [False, True])
+def test_the_blocks_of_hess_inv_are_those_of_the_dense_inverse(long_sum, compiled):
+    """No element couples the two entries of a row, so the Hessian lacks their entry."""
+    each, chain = np.arange(40), np.c_[:39, 1:40]
+    groups = [
+        psjax.ElementGroup(lambda y: jnp.cosh(y["a"][0, 0] - y["a"][1, 1]), {"a": chain}),
+        psjax.ElementGroup(
+            lambda y: (y["a"][0] + y["b"]) ** 2 + y["b"] ** 2, {"a": each, "b": each}
+        ),
+        psjax.ElementGroup(lambda y: (y["a"][1] - 1) ** 2, {"a": each}),
+    ]
+    groups += [psjax.ElementGroup(lambda y: y["a"].sum(), {"a": each}, outer=jnp.square)] * long_sum
+    problem = psjax.Problem(groups, {"a": (40, 2), "b": 40}, fixed={"b": each == 3})
+    result = psjax.minimize(problem, {"a": np.zeros((40, 2)), "b": np.zeros(40)})
+    free, inverse = np.arange(120) != 83, np.zeros((120, 120))
+    inverse[np.ix_(free, free)] = np.linalg.inv((result.hessian @ np.eye(120))[np.ix_(free, free)])
+    blocks = result.hess_inv.blocks()
+    assert_allclose(blocks["a"], inverse[:80, :80].reshape(40, 2, 40, 2)[each, :, each], atol=1e-10)
+    assert_allclose(blocks["b"], inverse.diagonal()[80:, None, None], atol=1e-10)
+    assert_allclose(result.hess_inv.diagonal(), inverse.diagonal(), atol=1e-10)
+
+
 def test_hess_inv_names_a_variable_that_nothing_determines():
     result = psjax.minimize(psjax.Problem(decay().groups, 4), [*START, 0])
     with pytest.raises(np.linalg.LinAlgError, match="variable 3.*fixed"):

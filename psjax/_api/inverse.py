@@ -1,12 +1,10 @@
 """`result.hess_inv`: the inverse of the Hessian on the free variables."""
 
 import functools
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _ldl
@@ -15,14 +13,10 @@ from .._structure.partitioned import PartitionedHessian
 from .variables import Variables
 
 if TYPE_CHECKING:
-    from .._ldl import Bordered, Decomposition, SparseDecomposition
+    from .._ldl import Bordered, Decomposition
 
 # With a unit diagonal, an inverse that amplifies by this much is rounding error and nothing else.
 _SINGULAR = 1e14
-# Woodbury's formula serves a term of at most this rank, unless it leaves under this share of Â⁻¹.
-_MOST_RANK, _CANCELLED = 64, 1e-6
-# Otherwise the inverse is formed, this many columns at a time.
-_COLUMNS = 64
 # Up to this order the Hessian is factored and inverted as a dense matrix, which needs no Numba.
 _DENSE = 300
 
@@ -39,20 +33,39 @@ class InverseHessian(LinearOperator):
     """
 
     def __init__(
-        self, hessian: PartitionedHessian, free: Bool[np.ndarray, " n"], variables: Variables
+        self,
+        hessian: PartitionedHessian,
+        free: Bool[np.ndarray, " n"],
+        variables: Variables,
+        single: tuple[int, ...] = (),
     ) -> None:
         super().__init__(np.dtype(float), hessian.shape)
-        self._hessian, self._free, self._variables = hessian, free, variables
+        self._hessian, self._free, self._variables, self._single = hessian, free, variables, single
 
     def diagonal(self) -> Float[np.ndarray, " n"]:
         """By a selected inversion, which costs about two factorizations."""
-        factor, n = self._factor, len(self._free)
-        if n <= _DENSE:
-            return _by_columns(factor, n)
-        if not isinstance(factor, _ldl.Bordered):
-            return cast("SparseDecomposition", factor).inverse_diagonal()
-        diagonal = _by_woodbury(factor, self._hessian, self._free)
-        return _by_columns(factor, n) if diagonal is None else diagonal
+        return self._factor.inverse_entries()[-len(self._free) :].copy()
+
+    def blocks(self) -> PyTree:
+        """The diagonal block of each row of x, at about the cost of `diagonal`.
+
+        For variables of shape (N, d) that is an array (N, d, d), and for named ones a dict of such
+        arrays. On a manifold, d is its dimension.
+        """
+        variables, rows, columns, shapes = self._variables, [], [], {}
+        for i, _, shape in variables.unknowns:
+            shapes[i] = shape if len(shape) > 1 or i in self._single else (*shape, 1)
+            numbers = np.arange(*variables.starts[i : i + 2]).reshape(-1, shapes[i][-1])
+            below = np.tril_indices(numbers.shape[1])
+            rows, columns = [*rows, numbers[:, below[0]]], [*columns, numbers[:, below[1]]]
+        wanted = [np.concatenate(side, axis=None) for side in (rows, columns)]
+        entries = self._factored(*wanted).inverse_entries()[-len(wanted[0]) :]
+        leaves: list[Any] = [None] * len(variables.shapes)
+        for (i, shape), own in zip(shapes.items(), rows, strict=True):
+            lower, entries = entries[: own.size].reshape(*shape[:-1], -1), entries[own.size :]
+            leaves[i], below = np.empty((*shape, shape[-1])), np.tril_indices(shape[-1])
+            leaves[i][..., *below] = leaves[i][..., *below[::-1]] = lower
+        return variables.structure.unflatten(leaves)
 
     def todense(self) -> Float[np.ndarray, "n n"]:
         return self._matmat(np.eye(len(self._free)))
@@ -69,11 +82,16 @@ class InverseHessian(LinearOperator):
         return self
 
     def __reduce__(self) -> tuple:
-        return type(self), (self._hessian, self._free, self._variables)
+        return type(self), (self._hessian, self._free, self._variables, self._single)
 
     @functools.cached_property
     def _factor(self) -> "Decomposition | Bordered":
-        size, rows, columns, values = map(np.asarray, self._hessian.__triplets__())
+        return self._factored(*[np.arange(len(self._free))] * 2)
+
+    def _factored(self, *wanted: np.ndarray) -> "Decomposition | Bordered":
+        """With entries at these rows and columns after the Hessian's own."""
+        size, *given = map(np.asarray, self._hessian.__triplets__())
+        rows, columns, values = map(np.append, given, (*wanted, np.zeros(len(wanted[0]))))
         diagonal, free = self._hessian.diagonal(), self._free
         if len(flat := np.flatnonzero(free & ~(diagonal > 0))):
             raise np.linalg.LinAlgError(
@@ -97,37 +115,6 @@ class InverseHessian(LinearOperator):
                 f"the Hessian is singular or indefinite on the free variables. {_ADVICE}"
             )
         return factor
-
-
-def _by_woodbury(
-    factor: "Bordered", hessian: PartitionedHessian, free: np.ndarray
-) -> np.ndarray | None:
-    """For H = A + BᵀD, by H⁻¹ = Â⁻¹ − Â⁻¹(H − Â)H⁻¹. None if Â is not safely definite.
-
-    Â is A with a few larger diagonal entries, since A alone is often singular.
-    """
-    sparse, left, right = hessian.__low_rank__()
-    if left.shape[0] > _MOST_RANK:
-        return None
-    left, right, diagonal = left.toarray() * free, right.toarray() * free, hessian.diagonal()
-    scaled = left / np.sqrt(np.where(free, diagonal, 1))
-    raised = scipy.linalg.qr(scaled, mode="r", pivoting=True)[-1][: len(left)]
-    units = 1.0 * (raised[:, None] == np.arange(len(free))) * free
-    lower = scipy.sparse.tril(sparse, format="coo")
-    symbolic = _ldl.analyse(len(free), *lower.coords, keep=free)
-    other = _ldl.decompose_definite(symbolic, lower.data, free, units.sum(axis=0) * diagonal)
-    if not isinstance(other, _ldl.SparseDecomposition):
-        return None
-    left, right = np.vstack([left, units]), np.vstack([right, -units * diagonal])
-    first = other.inverse_diagonal()
-    result = first - (other.solve(left.T) * factor.solve(right.T)).sum(axis=1)
-    return result if (result >= _CANCELLED * first).all() else None
-
-
-def _by_columns(factor: "Decomposition | Bordered", n: int) -> np.ndarray:
-    parts = np.array_split(np.arange(n), -(-n // _COLUMNS))
-    solved = (factor.solve(1.0 * (np.arange(n)[:, None] == part))[part] for part in parts)
-    return np.concatenate([block.diagonal().copy() for block in solved])
 
 
 def _amplification(factor: "Decomposition | Bordered", roots: np.ndarray) -> float:

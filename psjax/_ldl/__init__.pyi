@@ -7,7 +7,6 @@ from .dense import Dense as Dense
 from .factor import Factor as Factor
 from .factor import ldl as ldl
 from .factor import ldl_analysis as ldl_analysis
-from .multifrontal import SparseDecomposition as SparseDecomposition
 from .numeric import decompose as decompose
 from .numeric import decompose_definite as decompose_definite
 from .numeric import decompose_saddle as decompose_saddle

@@ -73,6 +73,10 @@ class Bordered:
     def work(self) -> tuple[float, float]:
         return self.whole.work
 
+    def inverse_entries(self) -> np.ndarray:
+        """Those of K⁻¹, whose first block is H⁻¹."""
+        return self.whole.inverse_entries()
+
     def slogdet(self) -> tuple[float, float]:
         sign, logarithm = self.whole.slogdet()
         return sign * (-1.0) ** self._p, logarithm

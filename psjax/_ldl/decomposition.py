@@ -98,6 +98,10 @@ class Decomposition(abc.ABC):
         """The diagonal of L, each entry at the place of its variable."""
 
     @abc.abstractmethod
+    def inverse_entries(self) -> np.ndarray:
+        """Of A⁻¹, for each entry that the plan was made from. Zero where a variable is not free."""
+
+    @abc.abstractmethod
     def _fronts(self) -> Pair:
         """The number of rows and of pivots in each."""
 
@@ -166,7 +170,7 @@ class Decomposition(abc.ABC):
         return self._backward(y if self.is_cholesky else divide(y))
 
     def _divide(self, y: np.ndarray) -> np.ndarray:
-        own, other = self._inverse
+        own, other = self.inverse_of_d
         return (y.T * own + y[self._blocks.partner].T * other).T
 
     def _rotate(self, y: np.ndarray, way: int) -> np.ndarray:
@@ -243,7 +247,7 @@ class Decomposition(abc.ABC):
         return eigenvalues
 
     @functools.cached_property
-    def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
+    def inverse_of_d(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal and the couplings of D⁻¹, with zero for a zero pivot."""
         diagonal, coupling, partner = self._blocks
         other = np.where(coupling != 0, diagonal[partner], 1)

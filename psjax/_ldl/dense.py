@@ -34,6 +34,10 @@ class Dense(Plan):
         sums = np.bincount(self._numbers, values, len(self.given[0]))
         return np.where(self.keep[self.given[0]] & self.keep[self.given[1]], sums, 0)
 
+    def entries_of(self, matrix: np.ndarray) -> np.ndarray:
+        """Those of a full matrix, for each of the caller's."""
+        return matrix[self.given][self._numbers]
+
     def multiply(self, values: np.ndarray, shift: np.ndarray, x: np.ndarray) -> Pair:
         rows, columns, places = self._both_triangles
         terms, own = values[places] * x[columns], shift * x
@@ -83,7 +87,10 @@ class _Triangular(Decomposition):
         order: np.ndarray,
     ) -> None:
         super().__init__(plan, numbers, blocks or _diagonal(np.ones(len(order))), blocks is None)
-        self._lower, self._order = lower, order
+        self._dense, self._lower, self._order = plan, lower, order
+
+    def inverse_entries(self) -> np.ndarray:
+        return self._dense.entries_of(self.solve(np.eye(len(self._order))))
 
     def pivots(self) -> np.ndarray:
         return self._lower.diagonal() if self.is_cholesky else np.ones(len(self._order))

@@ -1,8 +1,8 @@
-"""The diagonal of the inverse from a Cholesky factor, by selected inversion.
+"""The entries of the inverse where the matrix has entries, by selected inversion.
 
-Z = A⁻¹ satisfies Z L = L⁻ᵀ. On one front, with pivots p and border b, that reads
+Z = A⁻¹ satisfies Z L = L⁻ᵀD⁻¹. On one front, with pivots p and border b, that reads
 
-    Z_bp = −Z_bb L_bp L_pp⁻¹,    Z_pp = (L_pp⁻ᵀ − Z_pb L_bp) L_pp⁻¹
+    Z_bp = −Z_bb L_bp L_pp⁻¹,    Z_pp = (L_pp⁻ᵀ D_p⁻¹ − Z_pb L_bp) L_pp⁻¹
 
 (Takahashi, Fagan and Chin, 1973). Z_bb lies within the parent's front, so the fronts are visited
 from the root down, at about twice the cost of the factorization.
@@ -10,45 +10,73 @@ from the root down, at about twice the cost of the factorization.
 
 import numpy as np
 
-from .._system.compilation import inlined, kernel
-from . import blas
-from .fronts import Borders, Fronts
+from .._system.compilation import inlined, kernel, unsigned
+from . import blas, vectors
+from .fronts import Borders, Fronts, Placement
 from .storage import Storage
 
 
 @kernel
-def inverse_diagonal(
-    fronts: Fronts, borders: Borders, storage: Storage, scalars: np.ndarray
-) -> np.ndarray:
-    """In the order of elimination. A front's Z is kept until its last child has read it."""
-    diagonal, none = np.empty(len(storage.diagonal)), np.empty(0)
+def inverse_entries(
+    symbolic: tuple[Fronts, Borders, Placement],
+    storage: Storage,
+    inverse_of_d: tuple[np.ndarray, np.ndarray],
+    out: np.ndarray,
+    scalars: np.ndarray,
+) -> None:
+    """In the order of the input. A front's Z is kept until its last child has read it."""
+    (fronts, borders, placement), records, rows = symbolic, storage.records, storage.rows
+    # Where each variable is in the present front, and in the latest parent.
+    here, above = (
+        np.empty(len(storage.diagonal), np.int64),
+        np.empty(len(storage.diagonal), np.int64),
+    )
+    none, latest = np.empty(0), -1
     inverses = [none for _ in range(len(fronts.parent))]
     for f in range(len(fronts.parent) - 1, -1, -1):
-        record, parent = storage.records[f], fronts.parent[f]
-        size, pivots = record.height, record.pivots
+        record, parent = records[f], fronts.parent[f]
+        size, pivots, own = record.height, record.pivots, rows[record.rows :][: record.height]
         z = np.zeros(size * size)
         if parent >= 0:
-            above, stride = inverses[parent], storage.records[parent].height
-            places = borders.places[borders.starts[f] : borders.starts[f + 1]]
+            stride, whole = records[parent].height, inverses[parent]
+            for i in range(stride * (parent != latest)):
+                above[rows[records[parent].rows + i]] = i
+            places, latest = above[own[pivots:]], parent
             for j in range(size - pivots):
+                column, source = (pivots + j) * size + pivots, places[j] * stride
                 for i in range(size - pivots):
-                    z[(pivots + j) * size + pivots + i] = above[places[j] * stride + places[i]]
+                    z[unsigned(column + i)] = whole[unsigned(source + places[i])]
             if f == fronts.child[parent]:
                 inverses[parent] = none
-        _invert_front(z, size, pivots, storage.panels, record.panel, scalars)
-        for j in range(pivots):
-            diagonal[fronts.first[f] + j] = z[j * size + j]
+        for i in range(size):
+            here[own[i]] = i
+        _invert_front(z, own, pivots, storage, record.panel, inverse_of_d, scalars)
+        # Pivoting has moved the rows from the places that the analysis gave them.
+        planned = np.empty(size, np.int64)
+        count = fronts.first[f + 1] - fronts.first[f]
+        for i in range(count + fronts.borders[f]):
+            is_own = i < count
+            row = fronts.first[f] + i if is_own else borders.rows[borders.starts[f] + i - count]
+            planned[i] = here[row]
+        for k in range(placement.starts[f], placement.starts[f + 1]):
+            i, j = planned[placement.rows[k]], planned[placement.columns[k]]
+            out[placement.sources[k]] = z[unsigned(j * size + i)]
         if fronts.child[f] >= 0:
             inverses[f] = z
-    return diagonal
 
 
 @inlined
 def _invert_front(
-    z: np.ndarray, size: int, pivots: int, panels: np.ndarray, panel: int, scalars: np.ndarray
+    z: np.ndarray,
+    rows: np.ndarray,
+    pivots: int,
+    storage: Storage,
+    panel: int,
+    inverse_of_d: tuple[np.ndarray, np.ndarray],
+    scalars: np.ndarray,
 ) -> None:
     """Complete the column-major Z of a front, of which Z_bb is given and the rest is zero."""
-    border = size - pivots
+    size, border, panels, (own, other) = len(rows), len(rows) - pivots, storage.panels, inverse_of_d
     l_pp, l_bp = blas.block(panels, panel, size), blas.block(panels, panel + pivots, size)
     z_pp, z_bp = blas.block(z, 0, size), blas.block(z, pivots, size)
     z_pb, z_bb = blas.block(z, pivots * size, size), blas.block(z, pivots * size + pivots, size)
@@ -59,5 +87,13 @@ def _invert_front(
         for i in range(pivots, size):
             z[i * size + j] = z[j * size + i]
     blas.divide(scalars, z_pp, l_pp, pivots, pivots, True)
+    for j in range(pivots):
+        v, partner = rows[j], storage.partner[rows[j]]
+        if partner == v:
+            vectors.scale(z, j * size, pivots, float(own[v]))
+        elif j + 1 < pivots and partner == rows[j + 1]:
+            for i in range(j * size, j * size + pivots):
+                a, b = z[i], z[i + size]
+                z[i], z[i + size] = a * own[v] + b * other[v], a * other[v] + b * own[partner]
     blas.subtract_product(scalars, z_pp, z_pb, l_bp, (pivots, pivots, border), False)
     blas.divide(scalars, z_pp, l_pp, pivots, pivots, False)

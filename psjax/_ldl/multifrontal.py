@@ -27,15 +27,14 @@ class SparseDecomposition(Decomposition):
         found[self.symbolic.permutation] = substitution.diagonal_of(self.storage)
         return found
 
-    def inverse_diagonal(self) -> np.ndarray:
-        """The diagonal of A⁻¹, zero on the variables that are not free."""
-        assert self.is_cholesky
-        fronts, borders, _ = self.symbolic.maps
-        diagonal = np.empty(len(self.numbers.free))
+    def inverse_entries(self) -> np.ndarray:
+        (rows, columns), weights, maps = self.plan.given, self.numbers.weights, self.symbolic.maps
+        found = np.zeros(len(rows))
         with self.symbolic.schedule.reserved():
-            found = inversion.inverse_diagonal(fronts, borders, self.storage, blas.new_scalars())
-        diagonal[self.symbolic.permutation] = found
-        return diagonal * self.numbers.weights**2
+            inversion.inverse_entries(
+                maps, self.storage, self.inverse_of_d, found, blas.new_scalars()
+            )
+        return found * weights[rows] * weights[columns]
 
     def _fronts(self) -> Pair:
         return self.storage.records["height"], self.storage.records["pivots"]
