@@ -49,6 +49,7 @@ nav:
       - tutorial.md
       - other-tools.md
       - least-squares.md
+      - manifolds.md
       - constraints.md
       - plain-functions.md
       - model-files.md

@@ -6,6 +6,9 @@ from ._api.groups import ResidualGroup as ResidualGroup
 from ._api.losses import Cauchy as Cauchy
 from ._api.losses import Huber as Huber
 from ._api.losses import SoftL1 as SoftL1
+from ._api.manifolds import LieGroup as LieGroup
+from ._api.manifolds import Manifold as Manifold
+from ._api.manifolds import Sphere as Sphere
 from ._api.minimize import minimize as minimize
 from ._api.problem import Problem as Problem
 from ._api.result import Result as Result

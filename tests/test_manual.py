@@ -103,6 +103,17 @@ def test_the_pose_graph_fits_as_well_as_its_noise_explains(jaxlie):
     assert result.success and 2 * result.fun == pytest.approx(degrees_of_freedom, rel=0.2)
 
 
+def test_the_magnet_holds_a_whole_number_of_skyrmions():
+    result = example("spin_texture", 16)
+    s = result.x.reshape(16, 16, 3)
+    angles = 0
+    for shift in (1, -1):  # Each spin is the corner of two triangles, which cover the lattice.
+        a, b = np.roll(s, shift, 0), np.roll(s, shift, 1)
+        angles += 2 * np.arctan2((s * np.cross(a, b)).sum(2), 1 + (s * a + a * b + b * s).sum(2))
+    charge = angles.sum() / (4 * np.pi)
+    assert result.success and charge < -0.5 and charge == pytest.approx(round(charge))
+
+
 def test_the_load_is_recovered_through_the_contact():
     fit = example("inverse_load", 13)
     assert fit.contact > 0 and fit.error < 1e-3

@@ -31,6 +31,7 @@ from .._structure.sums import Composition
 from . import choices
 from .constraints import members_of, split_rows, worst_rows
 from .history import History
+from .max_step import limiter
 from .problem import (
     Problem,
     aux_at,
@@ -40,7 +41,9 @@ from .problem import (
     hessian_of,
     identifying_arrays,
     is_detected,
+    manifolds_of,
     objective_of,
+    tangents_of,
     variables_of,
 )
 from .result import Curvature, Result, result_of
@@ -90,6 +93,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 30.0,
     multipliers: Any = None,
+    max_step: Callable[[PyTree, PyTree], Any] | None = None,
     **unknown: Any,
 ) -> Result:
     """Minimize a partially separable function under its bounds and constraints.
@@ -122,6 +126,8 @@ def minimize(
         checkpoint_every: Seconds between saves.
         multipliers: Those to start from, shaped like `result.multipliers`. By default they are
             estimated, or taken from the `Result` that is given as `x0`.
+        max_step: A function of a point and a step, which returns the share of the step that is
+            safe, as a test for collisions does. The run moves only along what it has allowed.
 
     Returns:
         A `Result`, also when the run did not converge. Inside `jit`, `vmap` or `grad` it holds
@@ -139,8 +145,9 @@ def minimize(
     _check_numbers(max_iterations=max_iterations, checkpoint_every=checkpoint_every)
     optional = {"gtol": gtol, "ftol": ftol, "time_limit": time_limit}
     _check_numbers(**{name: value for name, value in optional.items() if value is not None})
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, not {callback!r}")
+    for name, function in {"callback": callback, "max_step": max_step}.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function, not {function!r}")
     if not holds_tracers(max_iterations):
         max_iterations = math.floor(min(max_iterations, 2**31 - 1))
     x = _checked_start(problem, x0.x if isinstance(x0, Result) else x0)
@@ -155,6 +162,9 @@ def minimize(
 
     with precision_of_call(x, problem, tolerances, max_iterations, multipliers) as precision:
         objective = objective_of(problem, precision, x)
+        if max_step is not None:
+            limit = limiter(max_step, problem, precision, objective.is_sharded)
+            objective = dataclasses.replace(objective, max_step=limit)
         objective, algorithm = choices.fitted(
             objective, _by_member(problem, chosen[0]), *chosen[1:]
         )
@@ -179,10 +189,12 @@ def minimize(
     with own_settings(), compiling, accounting, progress_line(progress) as show:
         show("compiling")
         run = DirectRun(objective, algorithm, tolerances, options, watch)
-        run.start(start._replace(x=x))
+        run.start(start._replace(x=np.asarray(start.x, float)))
         if run.state.status == INVALID_START:
             raise ValueError(_what_is_not_finite(problem, objective, run.state))
-        result = _direct_result(problem, objective, algorithm, run, x, run.iterate(show), watch)
+        result = _direct_result(
+            problem, objective, algorithm, run, start.x, run.iterate(show), watch
+        )
     return _structured(problem, result, run.state)
 
 
@@ -262,6 +274,7 @@ def _checked_multipliers(problem: Problem, given: Any, x0: Any) -> Any:
 
 def _start(objective: Objective, algorithm: Algorithm, x: Any, x0: Any, multipliers: Any) -> Start:
     matrices = _warm_matrices(algorithm.method.layout(objective), algorithm, x0)
+    x = x if objective.anchor is None else objective.anchor.x
     if objective.constraints is None:
         return Start(x, matrices)
     if not algorithm.method.factors_lagrangian:
@@ -286,9 +299,8 @@ def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[
 
 def _structured(problem: Problem, result: Result, state: State) -> Result:
     """With the user's own variables in place of flat vectors."""
-    variables = variables_of(problem)
-    x = variables.unflat(result.x, constants=True)
-    jac, multipliers = variables.unflat(result.jac), _multipliers(problem, state)
+    x = variables_of(problem).unflat(result.x, constants=True)
+    jac, multipliers = tangents_of(problem).unflat(result.jac), _multipliers(problem, state)
     return dataclasses.replace(
         result, x=x, jac=jac, aux=aux_at(problem, x), multipliers=multipliers
     )
@@ -312,7 +324,8 @@ def _traced_result(
 
 def _snapshot(problem: Problem, state: State) -> Any:
     point, row = state.point, state.latest
-    x, jac = (variables_of(problem).unflat(_plain(v), v is point.x) for v in (point.x, point.jac))
+    x = variables_of(problem).unflat(_plain(point.position), constants=True)
+    jac = tangents_of(problem).unflat(_plain(point.jac))
     fields = x, float(row.fun), jac, float(row.projected_gradient), int(row.nit), int(row.nfev)
     if row.constraint_violation is None:
         return Snapshot(*fields)
@@ -326,7 +339,7 @@ def _direct_result(
     objective: Objective,
     algorithm: Algorithm,
     run: DirectRun,
-    x0: np.ndarray,
+    x0: Any,
     status: Status,
     watch: Stopwatch,
 ) -> Result:
@@ -337,8 +350,8 @@ def _direct_result(
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
         remark = worst_rows(problem.constraints, violations, constraint_labels(problem))
-    if fault := status == Status.STALLED and run.fault(x0):
-        where = element_label(problem, fault.group, fault.element, state.point.x)
+    if fault := status == Status.STALLED and run.fault(np.asarray(x0, float)):
+        where = element_label(problem, fault.group, fault.element, state.point.position)
         remark += " " + fault.sentence.format(where)
     result = result_of(state, remark)
     result, factor = jax.tree.map(_plain, result), run.workspace.latest
@@ -368,7 +381,8 @@ def _curvature(
         return None
     x = state.point.x[: len(objective.lower)]
     free = objective.movable & (objective.lower < x) & (x < objective.upper)
-    return Curvature(hessian, free, variables_of(problem))
+    manifolds = manifolds_of(problem)
+    return Curvature(hessian, free, tangents_of(problem), manifolds.single if manifolds else ())
 
 
 def _plain(leaf: Array) -> Any:
@@ -386,7 +400,8 @@ def _what_is_not_finite(problem: Problem, objective: Objective, state: State) ->
     for what, arrays in (("value", values), ("gradient", gradients)):
         for group, array in enumerate(arrays):
             if len(bad := np.flatnonzero(~np.isfinite(np.atleast_2d(array)).all(axis=0))):
-                found, where = array[..., bad[0]], element_label(problem, group, bad[0], point.x)
+                found = array[..., bad[0]]
+                where = element_label(problem, group, bad[0], point.position)
                 cause = _operation(objective, group, bad[0], point.x) if what == "gradient" else ""
                 return f"at the start, the {what} is {found} in {where}.{cause}"
     return "at the start, the sum of the elements overflows"

@@ -56,6 +56,7 @@ from .groups import (
     solver_group,
     table_rows,
 )
+from .manifolds import Box, Manifolds
 from .plain import PlainFunction
 from .scipy_constraints import from_matrix, from_scipy
 from .variables import Names, Variables
@@ -84,6 +85,8 @@ class Problem(eqx.Module):
         fixed: A boolean mask that broadcasts in the same way. Those variables stay at their start.
         constraints: `ConstraintGroup`s, and SciPy's `LinearConstraint`s, whose matrices read
             `problem.ravel(x)`. With any, `groups` may be empty, to find a feasible point.
+        manifold: A `Manifold` in which each row of the variables lies, or a dict of them by name.
+            A name that is left out is an ordinary array.
 
     Each element function is traced here. A global or an outside array that it reads keeps, for this
     problem, the value that it has now.
@@ -99,6 +102,7 @@ class Problem(eqx.Module):
     _is_detected: bool = eqx.field(static=True)
     _with_aux: PlainFunction | None = eqx.field(static=True)
     _maximizes: bool = eqx.field(static=True, default=False)  # −f, in its model file
+    _manifolds: Manifolds | None = None
 
     def __init__(
         self,
@@ -109,6 +113,7 @@ class Problem(eqx.Module):
         *,
         fixed: Any = None,
         constraints: Iterable[Any] = (),
+        manifold: Any = None,
     ) -> None:
         constraints = as_tuple(constraints)
         groups = (groups,) if isinstance(groups, ElementGroup) else groups
@@ -137,6 +142,8 @@ class Problem(eqx.Module):
             bound_constraint(each, variables, _group_label(constraints, i, "constraint"))
             for i, each in enumerate(constraints)
         )
+        self._manifolds = None
+        self._manifolds = _checked_manifolds(self, manifold)
 
     @staticmethod
     def from_function(
@@ -149,6 +156,7 @@ class Problem(eqx.Module):
         has_aux: bool = False,
         fixed: Any = None,
         constraints: Any = (),
+        manifold: Any = None,
     ) -> "Problem":
         """Find the elements of a plain JAX function, which is called as `f(x, *args)`.
 
@@ -156,7 +164,7 @@ class Problem(eqx.Module):
             x0: An array, or any pytree such as a dict or an Equinox module. Results have its
                 structure. Its real numbers are the variables, and so are the integers of its dicts,
                 lists and tuples. Its other leaves are constants.
-            lower, upper, fixed: As for a `Problem`. A single value stands for a whole branch.
+            lower, upper, fixed, manifold: As for a `Problem`. A single number stands for a branch.
             has_aux: Whether `f` returns a pair, of its value and anything else. The second member
                 at the solution becomes `result.aux`.
             constraints: One or a list of SciPy's `LinearConstraint`, `NonlinearConstraint` and
@@ -167,12 +175,15 @@ class Problem(eqx.Module):
         stay whole, with a `StructureWarning`. The groups index the vector `problem.ravel(x)`.
         """
         problem = _from_function(f, x0, (lower, upper), fixed, args, has_aux)
-        return _with_plain_constraints(problem, x0, constraints)
+        problem = _with_plain_constraints(problem, x0, constraints)
+        return replaced(problem, _manifolds=_checked_manifolds(problem, manifold))
 
     def shard(self, mesh: Mesh) -> "Problem":
         """This problem with its elements divided among the devices of a mesh, for CG solvers."""
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+        if self._manifolds is not None:
+            raise ValueError("a problem with a manifold cannot be sharded")
         with own_settings():
             groups = tuple(sharded_group(group, mesh) for group in self.groups)
             constraints = tuple(sharded_constraint(each, mesh) for each in self.constraints)
@@ -188,13 +199,26 @@ class Problem(eqx.Module):
         """The shape of the variables, or of each array of them."""
         return self._variables.structure.unflatten(self._variables.shapes)
 
+    @property
+    def manifold(self) -> PyTree:
+        """That of the variables, or of each array of them. It is None for an ordinary one."""
+        found = self._manifolds
+        return (
+            None if found is None else self._variables.structure.unflatten(found.by_leaf.unpack())
+        )
+
     def ravel(self, x: PyTree) -> Any:
-        """The variables as one vector, in the order of the Hessian's rows."""
+        """The variables as one vector. Without manifolds, the Hessian's rows have this order."""
         return self._variables.flat(x, "x")
 
     def unravel(self, vector: Any) -> PyTree:
-        """A vector with an entry for each variable, in the structure of the variables."""
-        vector = real_array(vector, "the vector")
+        """A vector with an entry for each variable, in the structure of the variables.
+
+        With manifolds it may also have an entry for each row of the Hessian, as a step has.
+        """
+        vector, tangents = real_array(vector, "the vector"), tangents_of(self)
+        if tangents.size != self.size and vector.shape == (tangents.size,):
+            return tangents.unflat(vector)
         if vector.shape != (self.size,):
             raise ValueError(f"the vector has shape {vector.shape}, but must have ({self.size},)")
         return self._variables.unflat(vector, constants=True)
@@ -206,7 +230,7 @@ class Problem(eqx.Module):
     def value_and_grad(self, x: Any) -> tuple[Any, Any]:
         """f(x) and its gradient, in the structure of the variables."""
         value, gradient = self._evaluate(_value_and_grad, x)
-        return value, self._variables.unflat(gradient)
+        return value, tangents_of(self).unflat(gradient)
 
     def hessian(self, x: Any) -> PartitionedHessian:
         """The exact Hessian at x."""
@@ -250,6 +274,7 @@ class Problem(eqx.Module):
         x = self.ravel(x)
         with precision_of_call(x, self) as precision:
             objective = objective_of(self, precision, x)
+            x = x if objective.anchor is None else objective.anchor.x
             if not flow.is_direct():
                 return function(*with_dtype((objective, x), precision))
             if store.keeps_to_devices(objective.is_sharded):
@@ -288,6 +313,25 @@ def _projected_gradient(objective: Objective, x: Vector) -> Scalar:
 
 def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) -> Objective:
     """The problem as the solver sees it, with its fixed variables held at their values in x."""
+    plain = _in_coordinates(problem, precision, x)
+    if (manifolds := problem._manifolds) is None:
+        return plain
+    box = Box.of(problem.lower, problem.upper, problem.fixed)
+    return manifolds.objective(plain, x, box, problem._variables, precision)
+
+
+def _checked_manifolds(problem: Problem, given: Any) -> Manifolds | None:
+    def plain() -> Objective:
+        with precision_of_call(0.0, problem) as precision:
+            return _in_coordinates(problem, precision, np.zeros(problem.size))
+
+    if given is None or (found := Manifolds.of(given, problem._variables, plain)) is None:
+        return None
+    found.is_forbidden(Box.of(problem.lower, problem.upper, problem.fixed), problem._variables)
+    return found
+
+
+def _in_coordinates(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) -> Objective:
     labels = (_group_label(problem.groups, i) for i in range(len(problem.groups)))
     groups = tuple(
         solver_group(*each, precision) for each in zip(problem.groups, labels, strict=True)
@@ -317,6 +361,15 @@ def _movable(problem: Problem) -> Any:
 
 def variables_of(problem: Problem) -> Variables:
     return problem._variables
+
+
+def tangents_of(problem: Problem) -> Variables:
+    """The structure of a step or a gradient."""
+    return problem._variables if problem._manifolds is None else problem._manifolds.tangents
+
+
+def manifolds_of(problem: Problem) -> Manifolds | None:
+    return problem._manifolds
 
 
 def as_in_file(problem: Problem, names: Names, maximizes: bool) -> Problem:
@@ -352,6 +405,7 @@ def with_flat_variables(problem: Problem) -> Problem:
 def identifying_arrays(problem: Problem) -> list[Any]:
     """Those by which a checkpoint knows the problem."""
     shapes = [shape for *_, shape in problem._variables.unknowns]
+    shapes += problem._manifolds.spans if problem._manifolds else []
     box = jax.tree.leaves((problem.lower, problem.upper, problem.fixed))
     data = [array for group in problem.groups for array in data_of(group)]
     return [
@@ -375,11 +429,13 @@ def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
 def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHessian:
     """From the solver's matrices, which after a direct call are padded and not on the host."""
     members = [group for each in problem.constraints for group in members_of(each)]
-    incidences = tuple(map(incidence_of, (*problem.groups, *members)))[: len(matrices)]
+    incidences = map(incidence_of, (*problem.groups, *members))
+    incidences = incidences if problem._manifolds is None else problem._manifolds.atlas.incidences
+    incidences = tuple(incidences)[: len(matrices)]
     if not holds_tracers(matrices):
         pairs = zip(incidences, jax.tree.map(to_host, tuple(matrices)), strict=True)
         matrices = [cropped(h, u.count) for u, h in pairs]
-    return PartitionedHessian(Hessian(tuple(matrices), incidences, problem.size))
+    return PartitionedHessian(Hessian(tuple(matrices), incidences, tangents_of(problem).size))
 
 
 def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> str:

@@ -86,12 +86,13 @@ class Curvature:
     hessian: PartitionedHessian
     free: Bool[Array, " n"]
     variables: Variables = static()
+    single: tuple[int, ...] = static(default=())  # the variables that are one point of a manifold
 
     @functools.cached_property
     def inverse(self) -> "InverseHessian":
         from .inverse import InverseHessian  # SciPy takes a while to load.
 
-        return InverseHessian(self.hessian, np.asarray(self.free), self.variables)
+        return InverseHessian(self.hessian, np.asarray(self.free), self.variables, self.single)
 
 
 class Result(_Record):
@@ -136,7 +137,7 @@ class Result(_Record):
         """The inverse of the Hessian on the free variables, as a SciPy `LinearOperator`.
 
         It is n × n, with zeros for the variables that are fixed or on a bound, and has
-        `.diagonal()`. For a negative log-likelihood it is the covariance of the estimate.
+        `.diagonal()` and `.blocks()`. For a negative log-likelihood it is the covariance.
         """
         if self.multipliers:
             raise TypeError(
@@ -187,7 +188,7 @@ def result_of(state: State, remark: str = "") -> Result:
     """What every run has to tell, in flat vectors. `remark` is added to its message."""
     point, counts = state.point, state.counts
     return Result(
-        x=point.x,
+        x=point.position,
         fun=point.fun,
         jac=point.jac,
         projected_gradient=state.latest.projected_gradient,

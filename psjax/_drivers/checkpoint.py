@@ -40,7 +40,7 @@ _DETECTION = 2
 
 # From a path in `State` to its name in the file. What has no name is computed again on resuming.
 _NAMES = {
-    r"point\.(x|values\.\d+|gradients\.\d+)": r"\1",
+    r"point\.(x|coordinates|values\.\d+|gradients\.\d+)": r"\1",
     r"matrices\.\d+\.(estimate|base|steps|changes|vectors|signs|inner\.\d+\.matrices)": r"\g<0>",
     r"(matrices\.\d+|counts\..*|latest\..*|horizon\..*|status)": r"\1",
     r"control\.(radius|damping\.\d+)": r"\1",
@@ -73,6 +73,10 @@ class Saved(NamedTuple):
     @property
     def x(self) -> np.ndarray:
         return self.arrays["x"]
+
+    @property
+    def position(self) -> Any:
+        return self.arrays.get("coordinates", self.x)
 
     def start(self, layout: Objective) -> Start:
         found = [self.arrays.get(f"matrices.{i}") for i in range(len(layout.groups))]
@@ -145,7 +149,7 @@ class Checkpoint:
             ours["method"].replace("Switching", "Exact"),
         ):
             raise self._refusal(f"another method: {saved.header['method']}, not {ours['method']}")
-        if ours["start"] not in (saved.header["start"], _digest(saved.x)):
+        if ours["start"] not in (saved.header["start"], _digest(saved.position)):
             raise self._refusal("a run from another start")
         ours["start"], self._loaded = saved.header["start"], saved
         return saved

@@ -71,6 +71,7 @@ def operation_to_blame(functions: Functions, y: Vectors, element: int) -> str:
     """Sentences on the first operation of an element whose derivative is not finite, if any is."""
     if not isinstance(functions, Functions) or (formula := functions.formula) is None:
         return ""
+    y = y if type(functions) is Functions else _in_coordinates(functions, y)
     own = len(formula.program.inputs) - 1 - len(formula.shared)
     row = [leaf[element, ...] for leaf in functions.params[:own]]
     steps, varying = formula.program.steps, steps_that_vary(formula.program)
@@ -82,6 +83,11 @@ def operation_to_blame(functions: Functions, y: Vectors, element: int) -> str:
             advice = _IN_A_BRANCH if is_branch else _AT_AN_EDGE
             return f" The derivative of {steps[number].name}{shown} is not finite. {advice}"
     return ""
+
+
+@kernel
+def _in_coordinates(functions: Functions, y: Vectors) -> Vectors:
+    return functions.in_coordinates(y)[1]
 
 
 @kernel

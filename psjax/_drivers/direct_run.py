@@ -26,6 +26,7 @@ from .._structure.objective import Objective
 from .._system.memory import keep_freed_memory
 from .checkpoint import Checkpoint
 from .diagnosis import Fault, diagnose
+from .stepping import next_state
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
@@ -127,6 +128,9 @@ class DirectRun:
                 "a folder that they share."
             )
         start = saved.start(self._original) if saved else start
+        if saved and (anchor := objective.anchor) is not None:
+            objective = objective.anchored(anchor.at(start.x, saved.position))
+            self._setting = self._setting._replace(objective=objective)
         with flow.running(direct=True):
             if any(h is not None for h in start.matrices):
                 start = start._replace(
@@ -184,7 +188,7 @@ class DirectRun:
         (objective, algorithm, *_), state, found = self._setting, self.state, None
         if self._on_host:
             with flow.running(direct=True):
-                found = diagnose(objective, state.point, objective.pad(x0))
+                found = diagnose(objective.around(state.point), state.point, objective.pad(x0))
         if found or state.duals is not None:
             return found
         suspect = algorithm.strategy.suspect(jax.tree.map(to_host, state.control))
@@ -197,7 +201,7 @@ class DirectRun:
 
     def _step(self, state: State) -> State:
         if self._on_host:
-            return self._method.step(self._setting, state)
+            return next_state(self._setting, state)
         return _fetched(store.on_devices(_step, pack(self._setting), state))
 
     def _save(self, file: Checkpoint) -> None:
@@ -239,8 +243,7 @@ def _init(packed: Packed[Setting], start: Start) -> State:
 def _step(packed: Packed[Setting], state: State) -> State:
     """The loop of one turn makes XLA choose the same shardings for the state before and after."""
     setting = packed.unpack()
-    step = setting.algorithm.method.step
-    return flow.update_if(state.status == RUNNING, lambda state: step(setting, state), state)
+    return flow.update_if(state.status == RUNNING, lambda state: next_state(setting, state), state)
 
 
 def _final_matrices(packed: Packed[Setting], state: State) -> tuple[Matrices, ...] | None:

@@ -19,7 +19,7 @@ from .._kernels.pytrees import Packed
 from .._solvers.interface import Context, IfIndefinite, Solver, Subproblem
 from .._solvers.workspace import Pattern, Remote
 from .._structure.hessian import Hessian
-from .._structure.objective import Objective
+from .._structure.objective import Objective, Point
 
 # The linear system is solved to the relative residual ε^⅔. If ε^¼ is left, it was singular.
 TOLERANCE_EXPONENT, FAILURE_EXPONENT = 2 / 3, 1 / 4
@@ -29,6 +29,32 @@ class Solution(NamedTuple):
     x: Vector
     fun: Scalar
     jac: Vector
+    coordinates: Vector | None
+
+    @staticmethod
+    def of(point: Point) -> "Solution":
+        return Solution(point.x, point.fun, point.jac, point.coordinates)
+
+    def anchoring(self, objective: Objective) -> Objective:
+        """The objective around this point. A fixed point of a manifold follows its start."""
+        if (start := objective.anchor) is None or self.coordinates is None:
+            return objective
+        fixed = [
+            ~span.of_variables(objective.movable)[:, 0].repeat(span.size) for span in start.spans
+        ]
+        coordinates = jnp.where(jnp.concatenate(fixed), start.coordinates, self.coordinates)
+        here = objective.anchored(start.at(self.x, coordinates))
+        return here.anchored(start.at(self.x, here.position(self.x)))
+
+    def moved(self, objective: Objective, d_objective: PyTree, dx: Vector) -> Vector | None:
+        """The change of the coordinates."""
+        if self.coordinates is None:
+            return None
+
+        def position(objective: Objective, x: Vector) -> Vector:
+            return self.anchoring(objective).position(x)
+
+        return eqx.filter_jvp(position, (objective, self.x), (d_objective, dx))[1]
 
 
 @eqx.filter_custom_jvp
@@ -57,16 +83,16 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     moves = None if d_objective.lower is None and d_objective.upper is None else held
 
     def value_and_gradient(objective: Objective, x: Vector) -> tuple[Scalar, Vector]:
-        point = objective.as_written(x)
+        point = solution.anchoring(objective).as_written(x)
         return point.fun, point.gradient
 
     _, changes = eqx.filter_jvp(value_and_gradient, (objective, x), (d_objective, moves))
     d_fun, d_gradient = (
-        jnp.zeros_like(y) if d is None else d for y, d in zip(solution[1:], changes, strict=True)
+        jnp.zeros_like(y) if d is None else d for y, d in zip(solution[1:3], changes, strict=True)
     )
 
     free = ~at_lower & ~at_upper & (objective.readers(x.dtype) > 0)
-    matrices = objective.element_hessians(x)
+    matrices = solution.anchoring(objective).element_hessians(x)
     hessian = objective.hessian(map(finite, matrices))
     workspace = Remote(Pattern.of(objective))
     context = Context(workspace, jnp.int32(IfIndefinite.ONE_DIRECTION.value), objective.sizes)
@@ -74,8 +100,9 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     response = _solve(hessian, free, context, b, solver.unpack(), memory)
     d_gradient = jnp.where(free, 0, d_gradient + hessian.times(response))
 
-    trust = jnp.where(success, 1, jnp.nan).astype(x.dtype)
-    return solution, Solution(trust * (held + response), trust * d_fun, trust * d_gradient)
+    dx, trust = held + response, jnp.where(success, 1, jnp.nan).astype(x.dtype)
+    changes = dx, d_fun, d_gradient, solution.moved(objective, d_objective, dx)
+    return solution, jax.tree.map(lambda d: trust * d, Solution(*changes))
 
 
 def _solve(

@@ -25,7 +25,7 @@ from .._solvers.workspace import Remote, System
 from .._structure.constraints import Linearization, RowVector
 from .._structure.hessian import Hessian
 from .._structure.objective import Objective
-from .implicit import FAILURE_EXPONENT, TOLERANCE_EXPONENT
+from .implicit import FAILURE_EXPONENT, TOLERANCE_EXPONENT, Solution
 
 # The solution of a nearby system is refined at most this many times.
 _MOST_REFINEMENTS = 50
@@ -34,9 +34,7 @@ _PENALTY_EXPONENT = -1 / 3
 
 
 class Optimum(NamedTuple):
-    x: Vector
-    fun: Scalar
-    jac: Vector
+    solution: Solution
     multipliers: RowVector
 
 
@@ -54,9 +52,9 @@ def with_derivatives(objective: Objective, state: State, factors: bool) -> State
     point, duals = state.point, state.duals
     at_lower = duals.slope > 0
     face = _Face(state.status == CONVERGED, duals.held, at_lower, duals.scales)
-    optimum = Optimum(point.x, point.fun, point.jac, duals.multipliers)
-    x, fun, jac, multipliers = _differentiable(objective, optimum, face, factors)
-    point = point._replace(x=x, fun=fun, jac=jac)
+    optimum = Optimum(Solution.of(point), duals.multipliers)
+    solution, multipliers = _differentiable(objective, optimum, face, factors)
+    point = point._replace(**solution._asdict())
     return state._replace(point=point, duals=duals._replace(multipliers=multipliers))
 
 
@@ -70,7 +68,8 @@ def _differentiable(objective: Objective, optimum: Optimum, face: _Face, factors
 def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     objective, _, face, factors = primals
     optimum, d_objective = _differentiable(*primals), tangents[0]
-    (x, _, jac, multipliers), n = optimum, len(optimum.x)
+    solution, multipliers = optimum
+    x, jac, n = solution.x, solution.jac, len(solution.x)
     trust = jnp.where(face.success, 1, jnp.nan).astype(x.dtype)
 
     def follow(box: PyTree, d_box: PyTree, part: slice) -> Vector | None:
@@ -83,6 +82,7 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
         return (moved + (trust - 1) * (lower + upper)).astype(x.dtype)
 
     def conditions(objective: Objective, x: Vector) -> tuple[Scalar, Vector, Vector]:
+        objective = solution.anchoring(objective)
         point, at = objective.as_written(x), objective.required_constraints.as_written(x)
         gradient = objective.required_constraints.add_transposed(point.gradient, at, multipliers)
         return point.fun, point.gradient, jnp.concatenate([gradient, at.values])
@@ -95,18 +95,19 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     )
     b = -b if d_limits is None else jnp.concatenate([-b[:n], d_limits - b[n:]])
 
-    lagrangian = objective.lagrangian(multipliers)
+    lagrangian = (here := solution.anchoring(objective)).lagrangian(multipliers)
     hessian = lagrangian.hessian(map(finite, lagrangian.element_hessians(x)))
     free = jnp.concatenate([~face.held[:n] & (lagrangian.readers(x.dtype) > 0), face.held[n:]])
-    at = objective.required_constraints.as_written(x)
+    at = here.required_constraints.as_written(x)
     at = at._replace(jacobians=tuple(map(finite, at.jacobians)))
     equations = _Equations(objective, hessian, at, free, face.scales)
     dx, d_multipliers = jnp.split(equations.solve(jnp.where(free, b, 0), factors), [n])
 
     d_fun += jnp.vdot(finite(jac), dx)
     d_jac += objective.hessian(hessian.matrices[: len(objective.groups)]).times(dx)
-    d_optimum = dx if moves is None else dx + moves, d_fun, d_jac, d_multipliers
-    return optimum, Optimum(*(trust * d for d in d_optimum))
+    dx = dx if moves is None else dx + moves
+    d_solution = Solution(dx, d_fun, d_jac, solution.moved(objective, d_objective, dx))
+    return optimum, jax.tree.map(lambda d: trust * d, Optimum(d_solution, d_multipliers))
 
 
 class _Equations(NamedTuple):

@@ -15,6 +15,7 @@ from .._solvers.workspace import Remote, kept_for
 from .._structure.objective import Objective
 from .implicit import Solution, differentiable
 from .sensitivity import with_derivatives
+from .stepping import next_state
 
 _LIMIT = Status.ITERATION_LIMIT.value
 
@@ -55,7 +56,8 @@ def _solve(
     setting = Setting(frozen, algorithm, tolerances, Remote(method.pattern(frozen)))
 
     def step(state: State) -> State:
-        new, stopped = method.step(setting, state), state._replace(status=jnp.int32(_LIMIT))
+        new = next_state(setting, state)
+        stopped = state._replace(status=jnp.int32(_LIMIT))
         return jax.lax.cond(new.latest.nit > max_iterations, lambda: stopped, lambda: new)
 
     state = jax.lax.while_loop(
@@ -67,6 +69,6 @@ def _solve(
     state = state._replace(matrices=method.final_matrices(setting, state), status=status)
     if state.duals is not None:
         return with_derivatives(objective, state, method.factors_lagrangian)
-    solution, solver = Solution(*state.point[:2], state.point.jac), pack(algorithm.solver)
+    solution, solver = Solution.of(state.point), pack(algorithm.solver)
     solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
     return state._replace(point=state.point._replace(**solution._asdict()))

@@ -211,5 +211,5 @@ def _iterate(
     setting: Setting, point: Point, matrices: Sequence[Matrices], control: PyTree
 ) -> Iterate:
     objective, algorithm, tolerances, workspace = setting
-    hessian = objective.hessian(matrices)
+    objective, hessian = objective.around(point), objective.hessian(matrices)
     return Iterate(objective, point, hessian, control, tolerances, algorithm.models, workspace)

@@ -59,6 +59,9 @@ class Packed(Generic[T]):
         leaves = [b if a is None else a for a, b in zip(self.arrays, others, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
+    def __reduce__(self) -> tuple:
+        return pack, (self.unpack(),)  # The structure of an Equinox module does not survive pickle.
+
 
 def pack(tree: T) -> Packed[T]:
     leaves, structure = jax.tree.flatten(tree)

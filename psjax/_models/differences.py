@@ -53,7 +53,7 @@ def secant_diagonals(objective: Objective, point: Point) -> tuple[Vectors, ...]:
     size = xp.where(x == 0, typical, abs(x) + xp.minimum(typical, _OTHER_UNIT * abs(x)))
     wish = np.finfo(x.dtype).eps ** (1 / 3) * size * blocks.pseudo_random(x)
     step = xp.where((wish < down) | (wish > up), -wish, wish)
-    nearby = objective.evaluate(objective.move(x, objective.movable * step))
+    nearby = objective.around(point).evaluate(objective.move(x, objective.movable * step))
 
     def of_group(s: Vectors, old: Vectors, new: Vectors) -> Vectors:
         y = new - old

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._kernels import blocks
 from .._kernels.blocks import Scalars, Vectors
 from .._kernels.pytrees import pytree
+from .._structure.group import Map
 from .._structure.operators import Operator
 from .models import Elements, HessianModel
 
@@ -38,6 +39,15 @@ class Corrected(Operator):
     def times(self, v: Vectors) -> Vectors:
         weights = self.signs.T * jnp.einsum("mqr,mr->mq", self.vectors, v.T)
         return self.base * v + jnp.einsum("mq,mqr->mr", weights, self.vectors).T
+
+    def carried(self, steps: Map, gradients: Map) -> Self:
+        """The diagonal stays as it is."""
+        return dataclasses.replace(
+            self,
+            steps=jax.vmap(steps)(self.steps),
+            changes=jax.vmap(gradients)(self.changes),
+            vectors=gradients(self.vectors.T).T,
+        )
 
     def cropped(self, count: int) -> Self:
         cropped = jax.tree.map(lambda array: array[..., :count], self)

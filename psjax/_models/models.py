@@ -14,7 +14,7 @@ from .._kernels.flow import xp
 from .._kernels.pytrees import Choice, Packed, is_extension, pack, pytree, static
 from .._kernels.store import frequent_kernel, kernel
 from .._structure.gauss_newton import Jacobians, gauss_newton_matrices
-from .._structure.group import Functions, Group
+from .._structure.group import Functions, Group, Map
 from .._structure.incidence import Incidence
 from .._structure.objective import Objective, Point, second_derivatives
 from .._structure.operators import Operator
@@ -205,7 +205,7 @@ class HessianModels:
     ) -> tuple[Matrices, ...]:
         given = [scale if kept else None for scale, kept in zip(scales, self.remember, strict=True)]
         try:
-            return _matrices(self.packed, self._elements(objective, point), given)
+            return _matrices(self.packed, self._elements(objective.around(point), point), given)
         except (TypeError, ValueError, NotImplementedError) as error:
             if self.exact or any(self.linearized):
                 error.add_note(_FIRST_DERIVATIVES_ONLY)
@@ -219,13 +219,15 @@ class HessianModels:
         given = [
             _Step(h, u.restrict(new.x - old.x), g) if kept else None for u, h, g, kept in groups
         ]
+        objective = objective.around(new, old if any(self.remember) else None)
         return _matrices(self.packed, self._elements(objective, new), given)
 
     def exact_matrices(
         self, objective: Objective, point: Point, matrices: Sequence[Matrices]
     ) -> tuple[Matrices, ...]:
         """The matrices at a point, with exact ones in the groups that switch."""
-        groups = zip(objective.groups, point.variables, matrices, self.switching, strict=True)
+        groups = objective.around(point).groups
+        groups = zip(groups, point.variables, matrices, self.switching, strict=True)
         return tuple(_exact(each.functions, y) if other else h for each, y, h, other in groups)
 
     def differenced(
@@ -284,6 +286,14 @@ class _Step(NamedTuple):
     s: Vectors
     gradients: Vectors
 
+    def carried(self, steps: Map, gradients: Map) -> "_Step":
+        """To the tangent space at the step's end, where a matrix B becomes T⁻ᵀBT⁻¹."""
+        if isinstance(old := self.matrices, Operator):
+            matrices: Any = old.carried(steps, gradients)
+        else:
+            matrices = gradients(gradients(old).swapaxes(0, 1))
+        return _Step(matrices, steps(self.s), gradients(self.gradients))
+
 
 @kernel
 def _exact(functions: Functions, y: Vectors) -> Matrices:
@@ -312,6 +322,8 @@ def _of_group(model: HessianModel, new: Elements, known: _Step | Vectors | None)
     if isinstance(functions, Composition) and type(model) is not Exact and not model.is_limited:
         return cast(Matrices, _under_sums(model, new, functions, known))
     if isinstance(known, _Step):
+        if isinstance(functions, Functions) and (maps := functions.transport()):
+            known = known.carried(*maps)
         matrices = model.update(known.matrices, new, known.s, new.gradients - known.gradients)
     elif known is not None and model.is_limited:
         matrices = model.init(new, known if functions.live is None else known * functions.live)

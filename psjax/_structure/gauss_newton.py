@@ -43,9 +43,15 @@ class Jacobians(NamedTuple):
         return blocks.finite(blocks.dot(abs(self.slopes), abs(self.pulls), 1))
 
 
-@in_blocks
 def linearize(functions: Functions, y: Vectors) -> tuple[Scalars, Vectors, Jacobians]:
     """The values and gradients of a group that has residuals, with their Jacobians."""
+    plain, z, pull_back = functions.in_coordinates(y, is_here=True)
+    values, gradients, known = _linearize(plain, z)
+    return values, pull_back(gradients), known._replace(slopes=pull_back(known.slopes))
+
+
+@in_blocks
+def _linearize(functions: Functions, y: Vectors) -> tuple[Scalars, Vectors, Jacobians]:
     (formula, residuals), rows = _parts(functions), rows_of(y)
 
     def after_residuals(r: list[Rows], y: Rows, params: Sequence[Array]) -> tuple:
@@ -99,11 +105,15 @@ def second_order_gradient(groups: Sequence[Group], point: Any, step: Vector) -> 
 
 
 @kernel
-@in_blocks
 def _beyond_linear(functions: Functions, known: Jacobians, y: Vectors, s: Vectors) -> Vectors:
     """JᵀW(r(y + s) − Js). At s = 0 these are the gradients, unless W has dropped a square."""
-    r = stacked(_residuals(functions, rows_of(y + s))[0]).astype(y.dtype)
+    r = _stacked_residuals(*functions.in_coordinates(y + s)[:2])
     return _pulled_back(functions, known, r - blocks.dot(known.slopes, s))
+
+
+@in_blocks
+def _stacked_residuals(functions: Functions, y: Vectors) -> Float[Array, "p m"]:
+    return stacked(_residuals(functions, rows_of(y))[0]).astype(y.dtype)
 
 
 def _pulled_back(functions: Functions, known: Jacobians, r: Float[Array, "p m"]) -> Vectors:

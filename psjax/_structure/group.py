@@ -18,6 +18,8 @@ from .incidence import Incidence, repeat_last
 from .residuals import Residuals, find_residuals, is_linear
 
 F = TypeVar("F", bound=Callable[..., Any])
+# A linear map of the leading axis.
+Map = Callable[[Array], Array]
 
 # A block has 512 to 1,023 elements, so that its arrays stay in a CPU's cache. A padded count is a
 # multiple of that size, since it has fewer binary digits that are not zero.
@@ -129,6 +131,17 @@ class Functions:
         formula = self.formula
         return formula is not None and not formula.outer and is_linear(formula.program)
 
+    def in_coordinates(self, y: Vectors, is_here: bool = False) -> tuple["Functions", Vectors, Map]:
+        """Plain functions, their variables, and what turns their derivatives into ours.
+
+        These differ from the given ones only on a manifold; see `charts`.
+        """
+        return self, y, lambda derivatives: derivatives
+
+    def transport(self) -> tuple[Map, Map] | None:
+        """On a manifold, what carries steps and gradients here from the previous point."""
+        return None
+
     def values(self, y: Vectors) -> Scalars:
         return self.only_live(jax.vmap(self._element, (-1, 0))(rows_of(y), self.params))
 
@@ -144,17 +157,19 @@ class Functions:
         entries, pull_back = jax.vjp(lambda rows: outputs(rows, self.params), rows_of(y))
         return self.only_live(stacked(entries)), self.only_live(jacobian(pull_back, entries, y))
 
-    @in_blocks
     def hessians(self, y: Vectors) -> Matrices:
+        return self.gradients_and_hessians(y)[1]
+
+    @in_blocks
+    def gradients_and_hessians(self, y: Vectors) -> tuple[Vectors, Matrices]:
         """Forward over reverse mode, which also works through a `custom_vjp`."""
 
-        def column(unit: Float[Array, " r"]) -> Rows:
+        def column(unit: Float[Array, " r"]) -> tuple[Rows, Rows]:
             direction = rows_of(jnp.broadcast_to(unit[:, None], y.shape))
-            return jax.jvp(lambda rows: self._differentiated(rows)[1], (rows_of(y),), (direction,))[
-                1
-            ]
+            return jax.jvp(lambda rows: self._differentiated(rows)[1], (rows_of(y),), (direction,))
 
-        return self.only_live(stacked(jax.vmap(column)(jnp.eye(len(y), dtype=y.dtype))))
+        gradients, columns = jax.vmap(column, 0, (None, 0))(jnp.eye(len(y), dtype=y.dtype))
+        return self.only_live(stacked(gradients)), self.only_live(stacked(columns))
 
     def padded(self, count: int, live: Bool[Array, " m"]) -> "Functions":
         params = [repeat_last(leaf, count, 0) for leaf in self.params]

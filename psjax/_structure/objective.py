@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -15,6 +15,7 @@ from .._kernels.flow import xp
 from .._kernels.pytrees import pytree, static
 from .._kernels.store import frequent_kernel, kernel
 from .._system.memory import require_memory
+from .anchor import Anchor, Coordinates
 from .constraints import Constraints, Linearization, RowVector
 from .gauss_newton import Jacobians, linearize
 from .group import Functions, Group
@@ -34,6 +35,7 @@ class Point(NamedTuple):
 
     A fixed variable's derivative is not needed. Where it is not finite, only `jac` says so.
     The groups that have Gauss-Newton matrices also keep their `jacobians`, by the group's number.
+    With manifolds, x only adds up the steps, and the point has `coordinates` too; see `anchor`.
     """
 
     x: Vector
@@ -44,6 +46,12 @@ class Point(NamedTuple):
     variables: tuple[Vectors, ...]
     jac: Vector
     jacobians: dict[int, Jacobians]
+    coordinates: Coordinates | None = None
+
+    @property
+    def position(self) -> Vector:
+        """As the user knows it."""
+        return self.x if self.coordinates is None else self.coordinates
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
@@ -61,6 +69,8 @@ class Objective:
         is_limited: Whether any group has a limited-memory model.
         linearized: The numbers of the groups that have Gauss-Newton matrices.
         constraints: Any besides the bounds. Only the methods for them look at these.
+        anchor: With manifolds, the point from which every x is reached.
+        max_step: The user's function of a step and, in a list, of the position that it starts from.
     """
 
     groups: tuple[Group, ...]
@@ -72,6 +82,8 @@ class Objective:
     is_limited: bool = static(default=False)
     linearized: tuple[int, ...] = static(default=())
     constraints: Constraints | None = None
+    anchor: Anchor | None = None
+    max_step: Callable[[Vector, list[Vector]], Scalar] | None = None
 
     @staticmethod
     def of(
@@ -123,7 +135,8 @@ class Objective:
 
     def _with_groups(self, more: tuple[Group, ...]) -> "Objective":
         whole = Objective.of(self.groups + more, self.lower, self.upper, self.movable, self.bounded)
-        whole = dataclasses.replace(whole, linearized=self.linearized)
+        kept = {"linearized": self.linearized, "anchor": self.anchor, "max_step": self.max_step}
+        whole = dataclasses.replace(whole, **kept)
         return whole._marked_as_limited() if self.is_limited else whole
 
     def _marked_as_limited(self) -> "Objective":
@@ -216,6 +229,37 @@ class Objective:
         inside = self.project(x + step)
         return xp.where(step <= down, self.lower, xp.where(step >= up, self.upper, inside))
 
+    def advance(self, x: Vector, step: Vector) -> tuple[Vector, Scalar | float]:
+        """`move`, but only as far along that segment as `max_step` allows; and that share."""
+        target, n = self.move(x, step), self.sizes.variables
+        if self.max_step is None:
+            return target, 1.0
+        share = self.max_step((target - x)[:n], [self.position(x)])
+        share = xp.where(share > 0, xp.minimum(share, 1), 0).astype(x.dtype)
+        return xp.where(share < 1, self.project(x + share * (target - x)), target), share
+
+    def towards(self, x: Vector, target: Vector) -> Vector:
+        """The target, or as much of the way to it as `max_step` allows."""
+        return target if self.max_step is None else self.advance(x, target - x)[0]
+
+    def position(self, x: Vector) -> Vector:
+        return x[: self.sizes.variables] if self.anchor is None else self.anchor.reached(x)
+
+    def around(self, point: Point, before: Point | None = None) -> "Objective":
+        """Anchored at a point. Matrices can then be carried there from the point `before`."""
+        if (anchor := self.anchor) is None:
+            return self
+        here, there = (p and anchor.at(p.x, p.position) for p in (point, before))
+        return self.anchored(dataclasses.replace(cast(Anchor, here), before=there))
+
+    def anchored(self, anchor: Anchor) -> "Objective":
+        """Each incidence stays the same object, with what it has cached."""
+        return jax.tree.map(
+            lambda node: anchor if isinstance(node, Anchor) else node,
+            self,
+            is_leaf=lambda node: isinstance(node, Anchor | Incidence),
+        )
+
     def unblocked(self, x: Vector, gradient: Vector) -> Bool[Array, " n"]:
         """The variables that no bound keeps from following the negative gradient."""
         if not self.bounded:
@@ -235,9 +279,18 @@ class Objective:
         return _values(self._functions, self.restrict(x))
 
     def evaluate(self, x: Vector) -> Point:
-        point = self.as_written(x, self.linearized)
+        """The derivatives are in the tangent space at x."""
+        here = self if self.anchor is None else self._only_at(x, self.anchor.reached(x))
+        point = here.as_written(x, self.linearized)
         is_suspect = ~xp.isfinite(point.gradient.sum())
         return flow.update_if(is_suspect, self._without_fixed, point)
+
+    def rows_at(self, point: Point) -> Linearization:
+        here = self if self.anchor is None else self._only_at(point.x, point.position)
+        return here.required_constraints.evaluate(point.x, self.movable)
+
+    def _only_at(self, x: Vector, coordinates: Coordinates) -> "Objective":
+        return self.anchored(cast(Anchor, self.anchor).at(x, coordinates, is_here=True))
 
     def as_written(self, x: Vector, linearized: tuple[int, ...] = ()) -> Point:
         """`evaluate` with every derivative as it is. It can be differentiated."""
@@ -246,7 +299,8 @@ class Objective:
             self._functions, variables, dict.fromkeys(linearized)
         )
         fun, gradient = sum_elements(values), self._assembled(gradients)
-        return Point(x, fun, gradient, values, gradients, variables, gradient, jacobians)
+        parts = x, fun, gradient, values, gradients, variables, gradient, jacobians
+        return Point(*parts, None if self.anchor is None else self.anchor.coordinates)
 
     def _without_fixed(self, point: Point) -> Point:
         movable = self.movable.astype(point.x.dtype)

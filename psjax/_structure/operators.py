@@ -15,7 +15,7 @@ from .._kernels.flow import xp
 from .._kernels.pytrees import pytree
 from .._kernels.store import frequent_kernel, kernel
 from .._system.memory import require_memory
-from .group import Functions
+from .group import Functions, Map
 
 # Lanczos steps that estimate the lowest eigenvalue, and the margin on it.
 _STEPS, _MARGIN = 12, 1.5
@@ -43,6 +43,10 @@ class Operator(abc.ABC):
 
     def cropped(self, count: int) -> Self:
         """For the first elements alone."""
+        return self
+
+    def carried(self, steps: Map, gradients: Map) -> Self:
+        """With what it remembers of steps and of gradients taken to another tangent space."""
         return self
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from .._api.problem import Problem, box_of
+from .._api.problem import Problem, box_of, manifolds_of
 from .._kernels.compiler import compiled
 from .._kernels.tracing import own_settings
 from ._contenders import Contender, Limits
@@ -29,6 +29,8 @@ class LBFGSB(Contender):
     def solve(self, problem: Problem, x0: Float[np.ndarray, "*shape"], limits: Limits) -> Outcome:
         if problem.constraints:
             raise ValueError("L-BFGS-B handles bounds, but this problem has other constraints")
+        if manifolds_of(problem):
+            raise ValueError("L-BFGS-B knows no manifolds, but this problem has one")
         options = {"ftol": 0, "gtol": 0, "maxiter": sys.maxsize, "maxfun": sys.maxsize}
         with own_settings():
             watch = _Watch(problem, x0.ravel(), limits)

@@ -63,7 +63,7 @@ class AugmentedLagrangian(Iteration):
     def init(self, setting: Setting, start: Start) -> State:
         objective, constraints = setting.objective, setting.objective.required_constraints
         x = objective.project(start.x)
-        point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
+        at = objective.rows_at(point := objective.evaluate(x))
         scales = Scales.of(objective, point, at, units_of_variables(objective, x))
         norms, zero = constraints.norms(at, scales.x * objective.movable), xp.zeros_like(point.fun)
         first = _RISE if start.multipliers is None else _RISE**3  # Less may leave a minimum.
@@ -89,6 +89,7 @@ class AugmentedLagrangian(Iteration):
         inner = flow.update_if(control.inner.status == RUNNING, step, control.inner)
         state = _with_inner(_at(objective, state, inner.point.x), inner)
         state = with_row(setting, state, inner.latest._replace(nit=state.latest.nit + 1))
+        setting = setting._replace(objective=objective.around(state.point))
         is_over, may_rise = inner.status != RUNNING, control.rises < _MOST_RISES
         of_f = objective.hessian(state.matrices[: len(objective.groups)]).diagonal()
         state = progress.judged(setting, state, _no_step(of_f), MOST_IDLE * (may_rise | ~is_over))
@@ -110,7 +111,7 @@ class AugmentedLagrangian(Iteration):
         """The Lagrangian's. There are none under updates, which approximate the penalties too."""
         if any(setting.algorithm.models.remember):
             return None
-        lagrangian = setting.objective.lagrangian(state.duals.multipliers)
+        lagrangian = setting.objective.around(state.point).lagrangian(state.duals.multipliers)
         return tuple(map(blocks.finite, lagrangian.element_hessians(state.point.x)))
 
 
@@ -129,7 +130,7 @@ def _with_inner(state: State, inner: State) -> State:
 def _at(objective: Objective, state: State, x: Vector) -> State:
     """With f, c and the multipliers that make the inner gradient the Lagrangian's."""
     constraints, (estimates, penalties, *_) = objective.required_constraints, state.control
-    point, at = objective.evaluate(x), constraints.evaluate(x, objective.movable)
+    at = objective.rows_at(point := objective.evaluate(x))
     limits = (limit - estimates / penalties for limit in (constraints.lower, constraints.upper))
     excess = at.values - xp.clip(at.values, *limits)
     duals = Duals.of(objective, point, at, penalties * excess, state.duals.scales)
@@ -151,10 +152,9 @@ def _updated(setting: Setting, state: State, is_lost: Array, is_stuck: Array) ->
     old, (_, multipliers, _, scales, _), origin = state.control, state.duals, state.progress.origin
     change = abs((multipliers - old.estimates) / (old.penalties * scales.rows)).max()
     rises = is_lost | ~(change <= _SETTLING * old.change) | (change == 0)
-    x = flow.select(is_lost | is_stuck, origin.x, state.point.x)
-    x = flow.update_if(
-        is_stuck & old.was_stuck, lambda _: _less_violating(setting.objective, state), x
-    )
+    objective, x = setting.objective, flow.select(is_lost | is_stuck, origin.x, state.point.x)
+    x = flow.update_if(is_stuck & old.was_stuck, lambda _: _less_violating(objective, state), x)
+    x = objective.towards(state.point.x, x)
     returns = (x != state.point.x).any()
     control = old._replace(
         estimates=xp.where(returns, 0, multipliers),

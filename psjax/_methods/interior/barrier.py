@@ -112,9 +112,8 @@ class Primal(NamedTuple):
 
     def moved(self, objective: Objective, box: Box, step: Vector) -> "Primal":
         n, v = len(self.point.x), xp.clip(self.v + step, box.lower, box.upper)
-        at = objective.required_constraints.evaluate(v[:n], objective.movable)
-        gaps = box.gaps(v, self.gaps + both_ways(step))
-        return Primal.of(box, objective.evaluate(v[:n]), at, v[n:], gaps)
+        point, gaps = objective.evaluate(v[:n]), box.gaps(v, self.gaps + both_ways(step))
+        return Primal.of(box, point, objective.rows_at(point), v[n:], gaps)
 
 
 def change_of_duals(z: Sides, gaps: Sides, products: Sides | float, step: Vector) -> Sides:

@@ -62,8 +62,8 @@ def first_point(
     x, push = objective.project(start.x), PUSH if start.multipliers is None else _WARM_PUSH
     units, n = units_of_variables(objective, x), len(x)
     inside = pushed_inside(x, objective.lower, objective.upper, units, push)
-    x = flow.select(start.is_resumed, x, inside)
-    point, at = objective.evaluate(x), objective.required_constraints.evaluate(x, objective.movable)
+    x = flow.select(start.is_resumed, x, objective.towards(x, inside))
+    at = objective.rows_at(point := objective.evaluate(x))
     scales, zero = Scales.of(objective, point, at, units), 0 * point.fun
     box = Box.of(objective, scales)
     slacks = pushed_inside(at.values, box.lower[n:], box.upper[n:], scales.rows, push)

@@ -40,7 +40,7 @@ class Search(NamedTuple):
 def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Search]:
     """The state at the point that the search finds, if it finds one."""
     control, here, (unit, _, rows) = state.control, primal_of(state), state.duals.scales
-    box, (restores, weights, *_), z = control.box, control.restoration, control.z
+    box, (restores, weights, *_), z, x = control.box, control.restoration, control.z, state.point.x
     mu, excess = flow.update_if(
         control.is_free & affine.is_solved,
         lambda _: schedule.predicted(state, affine.step.primal),
@@ -56,6 +56,7 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Sea
     has_barrier = box.has_bound.any() & affine.is_solved
     step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
     longest = longest_share(here.gaps, both_ways(step.primal) * box.has_bound, kept)
+    longest *= setting.objective.advance(x, longest * step.primal[: len(x)])[1]
     search = _search(setting, state, here, step.primal, longest)
     search, new = search._replace(found=search.found & affine.is_solved), search.primal
 

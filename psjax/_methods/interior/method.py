@@ -167,11 +167,11 @@ def _deserves_second_attempt(setting: Setting, state: State, affine: Affine) -> 
 
 def _restarted(setting: Setting, state: State) -> State:
     """From near the saddle point, or else from near the start with a μ that only falls."""
-    old, is_saddle = state.progress, state.status == CONVERGED
+    objective, old, is_saddle = setting.objective, state.progress, state.status == CONVERGED
     afresh = Progress.at(old.origin, old.was_feasible)
     x = flow.select(is_saddle, state.point.x, old.origin.x)
-    x = x + PUSH * blocks.pseudo_random(x) * state.duals.scales.x
-    point, duals, control = first_point(setting.objective, Start(x, ()), is_free=is_saddle)
+    x = objective.towards(state.point.x, x + PUSH * blocks.pseudo_random(x) * state.duals.scales.x)
+    point, duals, control = first_point(objective, Start(x, ()), is_free=is_saddle)
     control = control._replace(lacks_matrices=flow.TRUE, is_second_attempt=flow.TRUE)
     other = state._replace(point=point, duals=duals, control=control, progress=afresh)
     other = other._replace(counts=tally(state.counts, _STARTING), status=xp.int32(RUNNING))

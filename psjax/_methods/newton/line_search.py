@@ -54,10 +54,10 @@ def search(
     old, objective = iterate.point, iterate.objective
 
     def advance(s: Search) -> Search:
-        length, slope = s.next_length, s.next_length * line.slope
-        direction = line.step if bend is None else line.step + length * bend
-        point = objective.evaluate(objective.move(old.x, length * direction))
-        step = point.x - old.x
+        direction = line.step if bend is None else line.step + s.next_length * bend
+        x, share = objective.advance(old.x, s.next_length * direction)
+        point, step, length = objective.evaluate(x), x - old.x, share * s.next_length
+        slope = length * line.slope
         elements = _changes(iterate, objective.restrict(step), point)
         change = sum_elements(each.value for each in elements)
 
@@ -65,7 +65,7 @@ def search(
         good = point.is_finite & (change < bar)
         tangent = step if bend is None else step + length**2 * bend
         rate = xp.vdot(point.gradient, tangent) / slope
-        further = 2.0 * ((rate > _STILL_FALLING) & (2 * length <= s.longest))
+        further = 2.0 * ((rate > _STILL_FALLING) & (2 * length <= s.longest) & (share >= 1))
         nearer = xp.fmin(xp.maximum(-slope / (2 * (change - slope)), _MOST_SHRINK), 0.5)
         factor = xp.where(good, further, nearer * (~s.found & step.any()))
 

@@ -119,9 +119,9 @@ class TrustRegion(Strategy):
     def try_step(self, iterate: Iterate, proposal: Proposal) -> Trial:
         """Equations (3.5) and (3.6). A gradient is evaluated only where the value is good."""
         objective, point, line = iterate.objective, iterate.point, proposal.line
-        x = objective.move(point.x, line.step)
+        x, share = objective.advance(point.x, line.step)
         changes = (new - old for new, old in zip(objective.values(x), point.values, strict=True))
-        ratio = sum_elements(changes) / line.change()
+        ratio = sum_elements(changes) / line.change(share)
         good = xp.isfinite(ratio) & (ratio > self.accept) & (line.change() < 0)
         reached = flow.cond(good, lambda: objective.evaluate(x), lambda: point)
         counts = Counts(evaluations=1, gradients=good)
