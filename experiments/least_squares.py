@@ -84,6 +84,36 @@ def race(folder: Path) -> None:
     publish("least-squares", table(header, rows), summary, machine("gtsam", "jaxlie"))
 
 
+def difference_of_covariances(path: str) -> str:
+    """The largest over the free poses, with each entry relative to its two standard deviations."""
+    from support import gtsam_peer
+
+    data = datasets.PoseGraph.read(Path(path))
+    result = psjax.minimize(*data.build(on_group=True), hessian="gauss-newton")
+    ours = result.hess_inv.blocks()[1:]
+    try:
+        theirs = gtsam_peer.covariances(data)[1:]
+    except RuntimeError as error:
+        if "Indeterminate" not in str(error):
+            raise
+        return "unknown, since GTSAM finds the matrix singular"
+    deviations = np.sqrt(theirs.diagonal(axis1=1, axis2=2))
+    return f"{abs((ours - theirs) / deviations[:, None] / deviations[..., None]).max():.0e}"
+
+
+def marginals(folder: Path) -> None:
+    paths = {name: str(folder / "pose-graphs" / f"{name}.g2o") for name in datasets.SPATIAL_GRAPHS}
+    compared = functools.partial(in_new_process, difference_of_covariances, may_fail=False)
+    publish(
+        "marginals",
+        "With poses on a `LieGroup` and Gauss-Newton matrices, each entry of `hess_inv.blocks()` "
+        "is compared with GTSAM's `Marginals`, relative to its two standard deviations. "
+        + " ".join(
+            f"On {name} the largest difference is {compared(paths[name])}." for name in paths
+        ),
+    )
+
+
 def digits(found: np.ndarray, certified: np.ndarray) -> float:
     return float(-np.log10(max(abs(found / certified - 1).max(), 1e-11)))
 
@@ -145,7 +175,7 @@ def meshes(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (race, regressions, meshes)}
+    parts = {each.__name__: each for each in (race, marginals, regressions, meshes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with the data that README.md here lists")
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))

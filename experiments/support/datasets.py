@@ -27,6 +27,8 @@ from .applications import Instance, pixel_of
 if TYPE_CHECKING:
     from jaxlie import SE2, SE3
 
+SPATIAL_GRAPHS = "sphere2500", "parking-garage", "cubicle"
+
 
 def _group(
     residual: Callable[..., Array],
@@ -75,9 +77,16 @@ class PoseGraph(NamedTuple):
             poses = _chained(measured[odometry[np.unique(pairs[odometry, 0], True)[1]]])
         return PoseGraph(poses, pairs, measured, information)
 
-    def build(self, scalar: bool = False) -> Instance:
+    def build(self, scalar: bool = False, on_group: bool = False) -> Instance:
+        """A pose in three dimensions has a rotation vector, unless it lies on a `LieGroup`."""
+        from jaxlie import SE3  # Only pose graphs need it.
+
+        poses, measured, manifold = self.poses, self.measured, None
+        if on_group:
+            poses, measured = _with_quaternions(poses), _with_quaternions(measured)
+            manifold = psjax.LieGroup(SE3)
         with jax.enable_x64(True):
-            undo = jax.jit(jax.vmap(lambda v: _pose(v).inverse()))(self.measured)
+            undo = jax.jit(jax.vmap(lambda v: _pose(v).inverse()))(measured)
         if scalar:
             group = psjax.ElementGroup(_energy, self.pairs, params=(undo, self.information))
         else:
@@ -85,7 +94,11 @@ class PoseGraph(NamedTuple):
             weights = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT
             group = psjax.ResidualGroup(_weighted, self.pairs, params=(undo, weights))
         first = np.arange(len(self.poses))[:, None] == 0
-        return psjax.Problem([group], self.poses.shape, fixed=first), self.poses
+        return psjax.Problem([group], poses.shape, fixed=first, manifold=manifold), poses
+
+
+def _with_quaternions(poses: np.ndarray) -> np.ndarray:
+    return np.c_[np.roll(Rotation.from_rotvec(poses[:, 3:]).as_quat(), 1, axis=1), poses[:, :3]]
 
 
 def _coordinates(poses: np.ndarray) -> np.ndarray:
@@ -101,11 +114,11 @@ def _chained(steps: np.ndarray) -> np.ndarray:
 
 
 def _pose(v: Array) -> SE2 | SE3:
-    from jaxlie import SE2, SE3, SO3  # Only pose graphs need it.
+    from jaxlie import SE2, SE3, SO3
 
     if len(v) == 3:
         return SE2.from_xy_theta(*v)
-    return SE3.from_rotation_and_translation(SO3.exp(v[3:]), v[:3])
+    return SE3(v) if len(v) == 7 else SE3.from_rotation_and_translation(SO3.exp(v[3:]), v[:3])
 
 
 def _error(y: Array, undo: SE2 | SE3) -> Array:

@@ -11,6 +11,8 @@ from .datasets import Bundle, PoseGraph
 
 # GTSAM looks along +z where the bundles' cameras look along −z.
 _FLIP = np.diag([1.0, -1.0, -1.0])
+# GTSAM puts the rotation first, and jaxlie the translation.
+_SWAPPED = [3, 4, 5, 0, 1, 2]
 
 
 class Answer(NamedTuple):
@@ -20,8 +22,23 @@ class Answer(NamedTuple):
 
 
 def solve_poses(data: PoseGraph, tolerance: float) -> Answer:
+    return _solve(*_graph_of(data), gtsam.LevenbergMarquardtParams(), tolerance)
+
+
+def covariances(data: PoseGraph) -> np.ndarray:
+    """Of each pose in three dimensions at GTSAM's minimum, in the order of jaxlie's tangents."""
+    (graph, start), settings = _graph_of(data), gtsam.LevenbergMarquardtParams()
+    settings.setRelativeErrorTol(1e-12)
+    settings.setAbsoluteErrorTol(0)
+    found = gtsam.LevenbergMarquardtOptimizer(graph, start, settings).optimize()
+    marginals = gtsam.Marginals(graph, found)
+    blocks = np.array([marginals.marginalCovariance(i) for i in range(len(data.poses))])
+    return blocks[:, _SWAPPED][:, :, _SWAPPED]
+
+
+def _graph_of(data: PoseGraph) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
     planar, graph, start = data.poses.shape[1] == 3, gtsam.NonlinearFactorGraph(), gtsam.Values()
-    order = [0, 1, 2] if planar else [3, 4, 5, 0, 1, 2]  # GTSAM puts the rotation first.
+    order = [0, 1, 2] if planar else _SWAPPED
     between = gtsam.BetweenFactorPose2 if planar else gtsam.BetweenFactorPose3
 
     def pose(v: np.ndarray) -> gtsam.Pose2 | gtsam.Pose3:
@@ -35,7 +52,7 @@ def solve_poses(data: PoseGraph, tolerance: float) -> Answer:
     # A tight prior holds the first pose. Unlike a hard constraint, it allows Cholesky's method.
     prior = graph.addPriorPose2 if planar else graph.addPriorPose3
     prior(0, pose(data.poses[0]), gtsam.noiseModel.Isotropic.Sigma(len(order), 1e-4))
-    return _solve(graph, start, gtsam.LevenbergMarquardtParams(), tolerance)
+    return graph, start
 
 
 def solve_bundle(data: Bundle, tolerance: float, huber: float | None = None) -> Answer:
