@@ -169,12 +169,14 @@ class Manifolds(Module):
         """Whether a point has a bound, or is fixed in part. Outside a trace, that is an error."""
         found = False
         for span, retraction in zip(self.spans, self.retractions, strict=True):
+            if retraction is None:
+                continue
             lower, upper, fixed = map(span.of_coordinates, box)
             faults = {
                 _BOUNDED: ((lower > -np.inf) | (upper < np.inf)).any(axis=1),
                 _IN_PART: fixed.any(axis=1) & ~fixed.all(axis=1),
             }
-            for text, points in faults.items() if retraction is not None else ():
+            for text, points in faults.items():
                 if not holds_tracers(points) and points.any():
                     first = span.first_coordinate + span.size * int(points.argmax())
                     raise ValueError(text.format(_point_label(variables, first)))

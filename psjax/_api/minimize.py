@@ -177,7 +177,7 @@ def minimize(
             )
             return _structured(problem, _traced_result(problem, objective, algorithm, state), state)
 
-    x, file = np.asarray(x, float), None
+    x, first, file = np.asarray(x, float), np.asarray(start.x, float), None
     if checkpoint is not None:
         identity = Identity(identifying_arrays(problem), is_detected(problem))
         file = Checkpoint(checkpoint, identity, algorithm, tolerances, x, checkpoint_every)
@@ -189,12 +189,10 @@ def minimize(
     with own_settings(), compiling, accounting, progress_line(progress) as show:
         show("compiling")
         run = DirectRun(objective, algorithm, tolerances, options, watch)
-        run.start(start._replace(x=np.asarray(start.x, float)))
+        run.start(start._replace(x=first))
         if run.state.status == INVALID_START:
             raise ValueError(_what_is_not_finite(problem, objective, run.state))
-        result = _direct_result(
-            problem, objective, algorithm, run, start.x, run.iterate(show), watch
-        )
+        result = _direct_result(problem, objective, algorithm, run, first, run.iterate(show), watch)
     return _structured(problem, result, run.state)
 
 
@@ -339,7 +337,7 @@ def _direct_result(
     objective: Objective,
     algorithm: Algorithm,
     run: DirectRun,
-    x0: Any,
+    x0: np.ndarray,
     status: Status,
     watch: Stopwatch,
 ) -> Result:
@@ -350,7 +348,7 @@ def _direct_result(
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
         remark = worst_rows(problem.constraints, violations, constraint_labels(problem))
-    if fault := status == Status.STALLED and run.fault(np.asarray(x0, float)):
+    if fault := status == Status.STALLED and run.fault(x0):
         where = element_label(problem, fault.group, fault.element, state.point.position)
         remark += " " + fault.sentence.format(where)
     result = result_of(state, remark)

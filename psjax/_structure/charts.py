@@ -139,9 +139,10 @@ class Retracted(Functions):
         return matrices
 
     def transport(self) -> tuple[Map, Map]:
+        parts = [(span and self.anchor.transport(i), rows) for i, rows, span in self._parts()]
+
         def carrying(kind: int) -> Map:
-            parts = self._parts()
-            frames = [span and self.anchor.transport(i)[kind][..., rows] for i, rows, span in parts]
+            frames = [both and both[kind][..., rows] for both, rows in parts]
             return lambda v: self._mapped(frames, v, "dimension")
 
         return carrying(0), carrying(1)
