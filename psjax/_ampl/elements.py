@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 
 from .._detection import FoundGroup, FoundRows, FoundSums, linear_rows
 from .._detection.detect import named_apart, objective_groups
-from .._detection.formula import LARGEST_BLOCK, read_and_unread, read_terms
+from .._detection.formula import read_and_unread, read_terms
 from .._detection.graph import Constants, Expression, Slots, Sums
 from .._detection.groups import make_groups
 from .._detection.sums import separated
 from .._detection.terms import Terms, split_sum
+from .._structure.group import LARGEST_BLOCK
 
 
 def of_objective(graph: Expression, top: int) -> list[FoundGroup | FoundSums]:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._detection.formula import LARGEST_BLOCK, LONG
+from .._detection.formula import LONG
 from .._detection.graph import WIDE, Applications, Expression, Slots, entries_of
+from .._structure.group import LARGEST_BLOCK
 from .nodes import ONE
 from .operators import DIVIDE, OPERATORS, POWER, SUM, TIMES, Operator
 from .segments import Model

@@ -10,10 +10,11 @@ from jax.extend.core import ClosedJaxpr
 
 from .._kernels import flow, jaxprs
 from .._kernels.programs import program_of
+from .._structure.group import LARGEST_BLOCK
 from .._structure.objective import Objective
 from .check import check
 from .flatten import flatten
-from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_and_unread, read_terms
+from .formula import FEW, Reading, Unread, read_and_unread, read_terms
 from .graph import Expression, NoGain, Slots, TooComplex, Unsplittable
 from .groups import FoundGroup, linear_elements, make_groups
 from .interpret import interpret

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._kernels.programs import fingerprint
+from .._structure.group import LARGEST_BLOCK
 from .graph import (
     WIDE,
     Applications,
@@ -30,8 +31,6 @@ _MOST_STEPS, _MOST_FORMS, _MOST_DEPTH = 1500, 48, 150
 # A sum of more terms than this may become a variable of its own. If the elements are still too
 # large, so may any wide sum.
 LONG = _MOST_FORMS
-# An element of more variables than this keeps no matrix, and gives Hessian-vector products.
-LARGEST_BLOCK = 300
 # An element of at most this many variables is small, whatever the number of all variables.
 FEW = 8
 # So many terms are looked at to tell whether they are dense. That matters from so many terms on.

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from .._kernels import jaxprs
 from .._kernels.blocks import add_up
 from .._kernels.tracing import own_settings
+from .._structure.group import LARGEST_BLOCK
 from .flatten import flatten
-from .formula import LARGEST_BLOCK
 from .graph import Expression, Slots
 from .groups import FoundGroup
 from .terms import Terms

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 
 from .._kernels import flow
 from .._kernels.snapshots import Snapshot
+from .._structure.group import LARGEST_BLOCK
 from .._structure.objective import Objective
 from .check import check
 from .detect import QUIET, StructureWarning, graph_of, named_apart, worthwhile
-from .formula import FEW, LARGEST_BLOCK, Reading, Unread, read_terms
+from .formula import FEW, Reading, Unread, read_terms
 from .graph import Expression, NoGain, Slots, TooComplex, Unsplittable
 from .groups import FoundGroup, linear_elements, make_groups
 from .remainder import Function

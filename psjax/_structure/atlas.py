@@ -13,14 +13,11 @@ from .anchor import Anchor, Span
 from .charts import Chart, Retracted, in_tangents
 from .constraints import RowGroup
 from .dependence import Nonzeros
-from .group import Functions, Group
+from .group import LARGEST_BLOCK, Functions, Group
 from .incidence import Incidence
 from .objective import Objective
 from .sparsity import Reads
 from .sums import Chain, Composition
-
-# An element has a matrix up to this many tangent directions. No transform can make them fewer.
-_LARGEST_MATRIX = 300
 
 
 @pytree
@@ -71,7 +68,7 @@ class Atlas:
                 members = tuple(map(retracted, old.functions.members, charts))
                 return dataclasses.replace(old.functions, chain=reads, members=members).group
             functions = retracted(old.functions, charts[0])
-            if charts[0] and reads.internal > _LARGEST_MATRIX:
+            if charts[0] and reads.internal > LARGEST_BLOCK:
                 functions = dataclasses.replace(functions, products_only=True)
             if isinstance(old, Group):
                 return Group(reads, functions)

@@ -21,6 +21,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # A linear map of the leading axis.
 Map = Callable[[Array], Array]
 
+# An element of more variables than this keeps no matrix, and gives Hessian-vector products.
+LARGEST_BLOCK = 300
 # A block has 512 to 1,023 elements, so that its arrays stay in a CPU's cache. A padded count is a
 # multiple of that size, since it has fewer binary digits that are not zero.
 _BLOCK_DIGITS = 10
