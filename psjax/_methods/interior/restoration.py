@@ -14,7 +14,8 @@ from ..._iteration.step import Setting, State
 from ..._kernels import flow
 from ..._kernels.flow import xp
 from ..._kernels.thresholds import shares
-from .control import Restoration, primal_of, with_control
+from .barrier import both_ways
+from .control import PUSH, Restoration, primal_of, with_control
 
 # It ends once θ is this share of what it was. Its μ starts at the second share of the largest
 # residual, so that the barrier does not outweigh the squares.
@@ -62,7 +63,7 @@ def in_other_phase(setting: Setting, state: State) -> State:
 def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayLike) -> State:
     """If it can do no more, the rows are infeasible, or else can be met only within the tolerance.
 
-    Then they are moved by their residuals, and an inequality twice as far to give it an interior.
+    Then they are moved by their residuals, and an inequality and its slack a little further inward.
     """
     x, control, weights = state.point.x, state.control, state.control.restoration.weights
     share = removable_share(setting.objective, x, state.duals, weights, newton)
@@ -71,9 +72,12 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     is_spent = (share < shares(x).negligible) | noted.is_over(most_idle)
 
     def with_rows_moved(state: State) -> State:
-        offsets = primal_of(state).residuals * (1 + control.box.movable[len(x) :])
-        box = control.box._replace(offsets=control.box.offsets + offsets)
-        return in_other_phase(setting, with_control(state, box=box))
+        box, s, left = control.box, control.slacks, primal_of(state).residuals
+        inward = xp.clip(-PUSH * left, (box.lower[len(x) :] - s) / 2, (box.upper[len(x) :] - s) / 2)
+        box = box._replace(offsets=box.offsets + left - inward)
+        gaps = control.gaps + both_ways(xp.append(0 * x, inward))
+        moved = with_control(state, box=box, slacks=s + inward, gaps=gaps)
+        return in_other_phase(setting, moved)
 
     failure = xp.where((share < shares(x).passable) & ~noted.was_feasible, INFEASIBLE, STALLED)
     status = xp.where(is_spent & ~is_feasible, failure, RUNNING)
