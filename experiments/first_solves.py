@@ -39,11 +39,9 @@ def builder(name: str) -> Callable[[], Any]:
     if name.isdigit():
         return functools.partial(small.many_formulas, int(name))
     if name.endswith(".g2o"):
-        graph = datasets.PoseGraph.read(Path(name)).build()
-        return lambda: (
-            psjax.Problem(graph[0].groups, graph[0].shape, fixed=graph[0].fixed),
-            graph[1],
-        )
+        graph, x0 = datasets.PoseGraph.read(Path(name)).build()
+        parts = {"fixed": graph.fixed, "manifold": graph.manifold}
+        return lambda: (psjax.Problem(graph.groups, graph.shape, **parts), x0)
     return lambda: applications.build(name)[:2]
 
 
@@ -157,13 +155,14 @@ def comparison() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds pose-graphs/")
-    sphere = parser.parse_args().data.resolve() / "pose-graphs" / "sphere2500.g2o"
+    folder = parser.parse_args().data.resolve() / "pose-graphs"
     in_new_process(solves, "obstacle", 1)  # Numba's kernels are then cached.
     kinds = {
         "small": [waits(name) for name in small.PROBLEMS],
         "formulas": [waits(str(count), f"{count} formulas") for count in (50, 100, 200)],
         "race": [waits(name) for name in psjax.problems.LARGE],
-        "costly": [*map(waits, LARGE_ELEMENTS), waits(str(sphere), sphere.stem)],
+        "costly": list(map(waits, LARGE_ELEMENTS)),
+        "poses": [waits(str(folder / f"{name}.g2o"), name) for name in datasets.SPATIAL_GRAPHS],
     }
     ratios = {kind: geometric_mean(row[-1] for row in rows) for kind, rows in kinds.items()}
     whole, compiling = in_new_process(changing_sizes)

@@ -89,14 +89,8 @@ def difference_of_covariances(path: str) -> str:
     from support import gtsam_peer
 
     data = datasets.PoseGraph.read(Path(path))
-    result = psjax.minimize(*data.build(on_group=True), hessian="gauss-newton")
-    ours = result.hess_inv.blocks()[1:]
-    try:
-        theirs = gtsam_peer.covariances(data)[1:]
-    except RuntimeError as error:
-        if "Indeterminate" not in str(error):
-            raise
-        return "unknown, since GTSAM finds the matrix singular"
+    result = psjax.minimize(*data.build(), hessian="gauss-newton")
+    ours, theirs = result.hess_inv.blocks()[1:], gtsam_peer.covariances(data)[1:]
     deviations = np.sqrt(theirs.diagonal(axis1=1, axis2=2))
     return f"{abs((ours - theirs) / deviations[:, None] / deviations[..., None]).max():.0e}"
 
@@ -104,13 +98,12 @@ def difference_of_covariances(path: str) -> str:
 def marginals(folder: Path) -> None:
     paths = {name: str(folder / "pose-graphs" / f"{name}.g2o") for name in datasets.SPATIAL_GRAPHS}
     compared = functools.partial(in_new_process, difference_of_covariances, may_fail=False)
+    found = [f"{compared(path)} on {name}" for name, path in paths.items()]
     publish(
         "marginals",
         "With poses on a `LieGroup` and Gauss-Newton matrices, each entry of `hess_inv.blocks()` "
         "is compared with GTSAM's `Marginals`, relative to its two standard deviations. "
-        + " ".join(
-            f"On {name} the largest difference is {compared(paths[name])}." for name in paths
-        ),
+        f"The largest differences are {', '.join(found)}.",
     )
 
 

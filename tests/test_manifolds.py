@@ -385,3 +385,121 @@ def test_a_group_that_lacks_a_method_and_a_name_that_is_unknown_are_refused():
             {"spin": (6, 3)},
             manifold={"spinn": Sphere()},
         )
+
+
+@pytest.mark.parametrize("size", [3, 8])
+@pytest.mark.parametrize("is_on_sphere", [True, False])
+def test_a_rayleigh_quotient_with_an_indefinite_matrix(size, is_on_sphere):
+    for seed in range(4):
+        a = np.random.default_rng(seed).normal(size=(size, size))
+        a, x0 = a + a.T if seed % 2 else -a @ a.T, directions(1, size, seed=seed)
+        group = ElementGroup(lambda y, a: y[0] @ a @ y[0], [[0]], args=a)
+        problem = Problem([group], x0.shape, manifold=Sphere())
+        if not is_on_sphere:
+            group = ElementGroup(lambda y, a: (u := unit(y[0])) @ a @ u, [[0]], args=a)
+            problem = Problem([group], x0.shape)
+        result = psjax.minimize(problem, x0, max_iterations=50)
+        assert result.success and result.fun == pytest.approx(np.linalg.eigvalsh(a)[0])
+
+
+class Probabilities(psjax.Manifold):
+    dimension = 2
+
+    def retract(self, point, step):
+        weights = abs(point) * jnp.exp(jnp.append(step, 0))
+        return weights / weights.sum()
+
+
+@pytest.mark.parametrize("hessian", ["auto", "exact"])
+@pytest.mark.parametrize("start", [[0.001, 0.043, 0.956], [0.98, 0.01, 0.01], [0.395, 0.005, 0.6]])
+def test_a_step_does_not_land_where_the_retraction_is_flat(start, hessian):
+    target = np.array([0.2, 0.3, 0.5])
+    group = ResidualGroup(lambda y: y[0] - target, [[0]])
+    problem = Problem([group], (1, 3), manifold=Probabilities())
+    assert_allclose(psjax.minimize(problem, [start], hessian=hessian).x, [target], atol=1e-7)
+
+
+class Given(psjax.Manifold):
+    function: object
+    dimension = 2
+
+    def retract(self, point, step):
+        return self.function(point, step)
+
+
+@pytest.mark.parametrize("length", [1e-14, 1, 1e14])
+def test_a_straight_direction_keeps_the_unit_of_its_coordinates(length):
+    times = np.linspace(0, 2, 9)
+    data = 3 * np.exp(-times) + 0.01 * np.cos(7 * times)
+    group = ResidualGroup(lambda y: (u := y[0] / length)[0] * jnp.exp(-u[1] * times) - data, [[0]])
+    found, expected = (
+        psjax.minimize(Problem([group], (1, 2), manifold=each), length * np.array([[1.0, 2]])).x
+        for each in (Given(jnp.add), None)
+    )
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "retract",
+    [
+        lambda p, s: unit(p + jnp.sinc(jnp.linalg.norm(s)) * jnp.append(s, 0)),
+        lambda p, s: unit(p + jnp.append(s * s, 0)),
+    ],
+)
+def test_a_retraction_without_a_derivative_is_named(retract):
+    with pytest.raises(ValueError, match=r"at x\[0\], a derivative of the retraction"):
+        psjax.minimize(Problem(spin_groups(), (6, 3), manifold=Given(retract)), directions(6, 3))
+
+
+def test_a_start_is_judged_by_the_size_of_its_manifold():
+    small = Given(lambda p, s: 1e-3 * Sphere().retract(p, s))
+    with pytest.raises(ValueError, match=r"x\[0\] is not on its manifold"):
+        psjax.minimize(Problem(spin_groups(), (6, 3), manifold=small), 1e-2 * directions(6, 3))
+
+
+def test_ravel_takes_a_tangent_vector():
+    problem, step = spins(), directions(6, 2)
+    assert_array_equal(problem.unravel(problem.ravel(step)), step)
+    with pytest.raises(ValueError, match="shape"):
+        problem.value(step)
+
+
+def test_an_update_satisfies_the_secant_equation_in_the_new_tangent_space():
+    group = ElementGroup(lambda y: jnp.sin(y[0] @ UPHILL) + y[0] @ y[1] * y[1, 0], [[0, 1]])
+    problem, x, steps = Problem([group], (2, 3), manifold=Sphere()), directions(2, 3), []
+    options = {"hessian": "sr1", "max_iterations": 1, "max_step": lambda _, s: steps.append(s) or 1}
+    result = psjax.minimize(problem, x, **options)
+    with jax.enable_x64(True):
+        slopes = jax.jacfwd(jax.vmap(Sphere().retract), 1)
+        old, new = slopes(x, steps[-1]), slopes(result.x, 0 * steps[-1])
+    transport = np.linalg.lstsq(np.reshape(new, (6, 4)), np.reshape(old, (6, 4)))[0]
+    carried = np.linalg.solve(transport.T, problem.value_and_grad(x)[1].ravel())
+    assert_allclose(result.hessian @ (transport @ steps[-1].ravel()), result.jac.ravel() - carried)
+
+
+def test_the_derivative_of_a_gradient_that_a_constraint_balances():
+    rows = [ConstraintGroup(lambda s: s[0] @ UPHILL - 0.2, SINGLE[:2])]
+
+    def jac(t):
+        problem = spins(FIELDS + t * FIELDS[::-1], constraints=rows)
+        return psjax.minimize(problem, unit(FIELDS), gtol=1e-11).jac
+
+    with jax.enable_x64(True):
+        found = jax.jvp(jac, (0.0,), (1.0,))[1]
+    assert_allclose(found, (jac(1e-4) - jac(-1e-4)) / 2e-4, atol=1e-5)
+
+
+def test_a_return_to_the_start_follows_the_arcs_that_were_allowed():
+    rows = [ConstraintGroup(lambda s: s[0, 2], [[0]], lower=1.5, upper=None)]
+    group, arcs, points = ElementGroup(lambda s: s[0] @ FIELDS[0], [[0]]), [], []
+    psjax.minimize(
+        Problem([group], (1, 3), manifold=Sphere(), constraints=rows),
+        directions(1, 3, seed=2),
+        solver="pcg",
+        max_step=lambda x, step: arcs.append((x[0], unit(step[0]))) or 1,
+        callback=lambda snapshot: points.append(snapshot.x[0]),
+    )
+    starts, ways = map(np.array, zip(*arcs, strict=True))
+    with jax.enable_x64(True):
+        normals = np.cross(starts, jax.vmap(Sphere().retract)(starts, ways))
+    assert abs(normals @ np.transpose(points)).min(axis=0).max() < 1e-9

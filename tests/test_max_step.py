@@ -102,3 +102,39 @@ def test_a_run_that_is_held_back_does_not_claim_success(limits, options):
 def test_a_bad_share_is_refused(share):
     with pytest.raises(ValueError, match="max_step must return one number"):
         psjax.minimize(pressed(), START, max_step=lambda x, step: share)
+
+
+@pytest.mark.parametrize(
+    ("max_step", "end"),
+    [
+        (lambda _, step: 1.0 * (step[0] < 0), -1),
+        (lambda _, step: 1.0 * (step[0] > 0), 1),
+        (lambda *_: 0, 0),
+    ],
+)
+def test_a_maximum_is_left_the_way_that_is_allowed(max_step, end):
+    problem = Problem([ElementGroup(lambda y: (y[0] ** 2 - 1) ** 2, [[0]])], 1)
+    result = psjax.minimize(problem, [0.0], max_step=max_step)
+    assert np.sign(result.x[0]) == end
+    assert end or (not result.success and "max_step" in result.message)
+
+
+def test_a_short_limit_does_not_make_a_maximum_pass():
+    group = ElementGroup(lambda y, a: (y[0] ** 2 - 1) ** 2 + a * y[0], [[0], [0]], params=[99, -99])
+    options = {"max_step": lambda _, step: 1e-5 / abs(step[0]), "max_iterations": 9}
+    assert not psjax.minimize(Problem([group], 1), [0.0], **options).success
+
+
+@pytest.mark.parametrize("solver", ["auto", "pcg"])
+def test_it_is_not_asked_about_a_step_of_zero(solver):
+    steps = []
+    options = {"solver": solver, "max_step": lambda _, step: steps.append(step) or 1}
+    psjax.minimize(pressed(constraints=ROWS), START, **options)
+    assert np.any(steps, axis=1).all()
+
+
+def test_a_checkpoint_is_not_resumed_without_it(tmp_path):
+    file = tmp_path / "run.npz"
+    psjax.minimize(pressed(), START, max_step=before_the_wall, checkpoint=file, max_iterations=1)
+    with pytest.raises(ValueError, match="max_step"):
+        psjax.minimize(pressed(), START, checkpoint=file)

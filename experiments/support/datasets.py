@@ -77,12 +77,18 @@ class PoseGraph(NamedTuple):
             poses = _chained(measured[odometry[np.unique(pairs[odometry, 0], True)[1]]])
         return PoseGraph(poses, pairs, measured, information)
 
-    def build(self, scalar: bool = False, on_group: bool = False) -> Instance:
-        """A pose in three dimensions has a rotation vector, unless it lies on a `LieGroup`."""
+    @property
+    def weights(self) -> np.ndarray:
+        """Square roots W of the information matrices WᵀW."""
+        values, vectors = np.linalg.eigh(self.information)
+        return np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT
+
+    def build(self, scalar: bool = False) -> Instance:
+        """Poses in three dimensions lie on a `LieGroup`."""
         from jaxlie import SE3  # Only pose graphs need it.
 
         poses, measured, manifold = self.poses, self.measured, None
-        if on_group:
+        if poses.shape[1] == 6:
             poses, measured = _with_quaternions(poses), _with_quaternions(measured)
             manifold = psjax.LieGroup(SE3)
         with jax.enable_x64(True):
@@ -90,9 +96,7 @@ class PoseGraph(NamedTuple):
         if scalar:
             group = psjax.ElementGroup(_energy, self.pairs, params=(undo, self.information))
         else:
-            values, vectors = np.linalg.eigh(self.information)
-            weights = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT
-            group = psjax.ResidualGroup(_weighted, self.pairs, params=(undo, weights))
+            group = psjax.ResidualGroup(_weighted, self.pairs, params=(undo, self.weights))
         first = np.arange(len(self.poses))[:, None] == 0
         return psjax.Problem([group], poses.shape, fixed=first, manifold=manifold), poses
 
@@ -114,11 +118,9 @@ def _chained(steps: np.ndarray) -> np.ndarray:
 
 
 def _pose(v: Array) -> SE2 | SE3:
-    from jaxlie import SE2, SE3, SO3
+    from jaxlie import SE2, SE3
 
-    if len(v) == 3:
-        return SE2.from_xy_theta(*v)
-    return SE3(v) if len(v) == 7 else SE3.from_rotation_and_translation(SO3.exp(v[3:]), v[:3])
+    return SE2.from_xy_theta(*v) if len(v) == 3 else SE3(v)
 
 
 def _error(y: Array, undo: SE2 | SE3) -> Array:

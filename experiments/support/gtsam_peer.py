@@ -13,6 +13,8 @@ from .datasets import Bundle, PoseGraph
 _FLIP = np.diag([1.0, -1.0, -1.0])
 # GTSAM puts the rotation first, and jaxlie the translation.
 _SWAPPED = [3, 4, 5, 0, 1, 2]
+# The first pose's deviation adds to all the others, the least of which are about 10⁻⁴.
+_HELD = 1e-7
 
 
 class Answer(NamedTuple):
@@ -44,14 +46,16 @@ def _graph_of(data: PoseGraph) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values
     def pose(v: np.ndarray) -> gtsam.Pose2 | gtsam.Pose3:
         return gtsam.Pose2(*v) if planar else gtsam.Pose3(gtsam.Rot3.Expmap(v[3:]), v[:3])
 
-    for (i, j), measured, information in zip(*data[1:], strict=True):
-        noise = gtsam.noiseModel.Gaussian.Information(information[np.ix_(order, order)])
-        graph.add(between(i, j, pose(measured), noise))
+    # GTSAM's own square root of an information matrix is wrong if that is singular.
+    roots = np.linalg.qr(data.weights[..., order], "r")
+    roots *= np.copysign(1, roots.diagonal(axis1=1, axis2=2))[..., None]
+    for (i, j), measured, root in zip(data.pairs, data.measured, roots, strict=True):
+        graph.add(between(i, j, pose(measured), gtsam.noiseModel.Gaussian.SqrtInformation(root)))
     for i, v in enumerate(data.poses):
         start.insert(i, pose(v))
     # A tight prior holds the first pose. Unlike a hard constraint, it allows Cholesky's method.
     prior = graph.addPriorPose2 if planar else graph.addPriorPose3
-    prior(0, pose(data.poses[0]), gtsam.noiseModel.Isotropic.Sigma(len(order), 1e-4))
+    prior(0, pose(data.poses[0]), gtsam.noiseModel.Isotropic.Sigma(len(order), _HELD))
     return graph, start
 
 

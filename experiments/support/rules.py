@@ -148,8 +148,8 @@ INTERIOR = [
         "_methods.interior.restoration",
         (
             "the restoration",
-            "return progress.infeasibility(",
-            f"return {_NO} and progress.infeasibility(",
+            "return progress.rows_of(",
+            f"return {_NO} and progress.rows_of(",
         ),
         ("it begins when the steps jam", "(length < _SHORT)", _NO),
         ("μ rises after it", "xp.maximum(control.mu, largest)", "control.mu"),
@@ -192,7 +192,7 @@ AUGMENTED = _in(
     ("ρ stays while λ settles", "~(change <= _SETTLING * old.change)", "flow.TRUE"),
     ("a return from infinity", "is_lost = (inner.status == UNBOUNDED)", f"is_lost = {_NO}"),
     ("a return when first stuck", "is_stuck & old.was_stuck", "is_stuck"),
-    ("a look back when stuck again", "share > passable, at(share)", f"{_NO}, at(share)"),
+    ("a look back when stuck again", "(share > passable) * share", "0 * share"),
 )
 
 AUTO = [

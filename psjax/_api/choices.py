@@ -161,8 +161,9 @@ def _fitted_model(
     is_large = not objective.sizes.is_small
     # But linear residuals may be a fit, which has to be solved from J. An element then has fewer of
     # them than variables, or is a whole fit and has more.
-    is_whole = residuals.linear == residuals.size > incidence.elemental
-    is_fit = residuals.declared or ((residuals.size == 1 or is_whole) and not is_large)
+    is_whole = residuals.linear == residuals.size and len(residuals.left) > incidence.elemental
+    may_be_fit = not is_large and objective.anchor is None
+    is_fit = residuals.declared or ((residuals.size == 1 or is_whole) and may_be_fit)
     if is_fit and all(each.functions.residuals for each in objective.groups):
         is_pinned &= residuals.size >= incidence.elemental and not is_whole
     return Exact() if is_pinned or incidence.elemental == 1 or (is_plain and is_large) else model

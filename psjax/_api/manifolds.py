@@ -24,8 +24,8 @@ from . import inputs
 from .recording import ElementFunction
 from .variables import Variables
 
-# A start is put onto its manifold if that changes no coordinate by more than this share of it, or
-# of 1. That allows for a text file with three decimals.
+# A start is put onto its manifold if that changes no coordinate by more than this share of its
+# size. That allows for a text file with three decimals.
 _NEAR = 0.01
 # A sphere's basis comes from the other pole below this height, which no problem should favour.
 _SOUTH = -0.8137
@@ -105,7 +105,7 @@ def _retract(step: Array, point: Array, manifold: Manifold) -> Array:
     return moved
 
 
-class Box(NamedTuple):
+class Limits(NamedTuple):
     """The user's bounds and mask, as flat vectors."""
 
     lower: Any
@@ -113,9 +113,9 @@ class Box(NamedTuple):
     fixed: Any
 
     @staticmethod
-    def of(lower: Any, upper: Any, fixed: Any) -> "Box":
+    def of(lower: Any, upper: Any, fixed: Any) -> "Limits":
         lower, upper = inputs.flat(lower), inputs.flat(upper)
-        return Box(
+        return Limits(
             lower, upper, np.zeros(len(lower), bool) if fixed is None else inputs.flat(fixed)
         )
 
@@ -165,7 +165,7 @@ class Manifolds(Module):
         layout = tuple(spans), tuple(names), tangents, tuple(single)
         return Manifolds(pack(manifolds), tuple(retractions), atlas, *layout)
 
-    def is_forbidden(self, box: Box, variables: Variables) -> Any:
+    def is_forbidden(self, box: Limits, variables: Variables) -> Any:
         """Whether a point has a bound, or is fixed in part. Outside a trace, that is an error."""
         found = False
         for span, retraction in zip(self.spans, self.retractions, strict=True):
@@ -184,7 +184,7 @@ class Manifolds(Module):
         return found
 
     def objective(
-        self, plain: Objective, x: Any, box: Box, variables: Variables, precision: np.dtype
+        self, plain: Objective, x: Any, box: Limits, variables: Variables, precision: np.dtype
     ) -> Objective:
         """Anchored at the user's point x. In a trace, what would be an error makes that NaN."""
         formulas = tuple(
@@ -195,22 +195,32 @@ class Manifolds(Module):
         )
         given = with_dtype(Anchor(formulas, x, x, self.spans), precision)
         start = settled(given)
-        moves = abs(start.coordinates - given.coordinates)
-        is_far = ~(moves <= _NEAR * xp.maximum(abs(start.coordinates), 1))
+        # No coordinate counts as smaller than 1, or than the largest of its point if that is less.
+        sizes = [abs(span.of_coordinates(start.coordinates)) for span in self.spans]
+        sizes = [xp.maximum(a, xp.minimum(a.max(1, keepdims=True), 1)).ravel() for a in sizes]
+        is_far = ~(abs(start.coordinates - given.coordinates) <= _NEAR * xp.concatenate(sizes))
         if not flow.is_direct():
             is_bad = is_far.any() | self.is_forbidden(box, variables)
             x, coordinates = (xp.where(is_bad, xp.nan, v) for v in (start.x, start.coordinates))
             start = start.at(x, coordinates)
         elif is_far.any():
             j = int(is_far.argmax())
+            old, new = f"{variables.label(j)} would change from {x[j]:.6g}", start.coordinates[j]
+            why = f"to put it there, {old} to {new:.6g}" if np.isfinite(new) else _NO_POINT
             raise ValueError(
-                f"{_point_label(variables, j)} is not on its manifold: to put it there, "
-                f"{variables.label(j)} would change from {x[j]:.6g} to {start.coordinates[j]:.6g}. "
+                f"{_point_label(variables, j)} is not on its manifold: {why}. "
                 "Check the order of its coordinates, or normalize it."
             )
+        elif (is_flawed := ~np.isfinite(start.x)).any():
+            raise ValueError(_FLAWED.format(_point_label(self.tangents, int(is_flawed.argmax()))))
         return self.atlas.objective(plain, start)
 
 
+_NO_POINT = "a step of zero from it is not finite"
+_FLAWED = (
+    "at {}, a derivative of the retraction at a step of zero is not finite, or the first is zero. "
+    "If it takes the norm of the step, use a series in step @ step for short steps."
+)
 _BOUNDED = "{} lies on a manifold, and so cannot have a bound. Write a constraint, or use fixed=."
 _IN_PART = (
     "{} lies on a manifold, and so must be fixed whole or not at all, as by fixed=mask[:, None]."
@@ -218,7 +228,7 @@ _IN_PART = (
 
 
 def _by_leaf(given: Any, variables: Variables) -> list[Manifold | None]:
-    if isinstance(given, Manifold) and not variables.is_array:
+    if isinstance(given, Manifold) and len(variables.shapes) > 1:
         raise TypeError(f"manifold must be a dict by name, since the variables are {variables}")
     if isinstance(given, Mapping) and variables.is_array:
         raise TypeError(
@@ -227,19 +237,17 @@ def _by_leaf(given: Any, variables: Variables) -> list[Manifold | None]:
     names = variables.structure.unflatten(variables.shapes)
     if isinstance(given, Mapping) and isinstance(names, Mapping) and (odd := given.keys() - names):
         raise ValueError(f"manifold names {odd.pop()!r}, but the variables are {variables}")
-
-    def hidden(node: Any) -> Any:  # The variables would take a module for a branch of their own.
-        if isinstance(node, type) and issubclass(node, Manifold):
-            raise TypeError(f"manifold must be an object, not a class: write {node.__name__}(...)")
+    for node in jax.tree.leaves(given, lambda node: isinstance(node, Manifold)):
+        if isinstance(node, type):
+            fix = node.__name__ + "(...)"
+            fix = fix if issubclass(node, Manifold) else f"psjax.LieGroup({node.__name__})"
+            raise TypeError(f"manifold must be an object, not a class: write {fix}")
         if not isinstance(node, Manifold):
             raise TypeError(
                 f"manifold must be psjax.Sphere(), psjax.LieGroup(cls) or another psjax.Manifold, "
                 f"not {node!r}"
             )
-        return lambda: node
-
-    hiding = jax.tree.map(hidden, given, is_leaf=lambda node: isinstance(node, Manifold))
-    return [each and each() for each in variables.spread(hiding, "manifold")]
+    return variables.spread(given, "manifold", kind=Manifold)
 
 
 def _dimension(manifold: Manifold, name: str, shape: tuple[int, ...]) -> int:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from .._kernels import flow, store
 from .._kernels.pytrees import pack
 from .._kernels.views import reading_views
+from .functions import scalar
 from .problem import Problem, tangents_of, variables_of
 from .recording import ElementFunction
 
@@ -32,9 +33,11 @@ def limiter(
 
     if flow.is_direct() and not store.keeps_to_devices(sharded):
         return jax.tree_util.Partial(on_host)
+
+    def traced(step: Array, position: Array) -> Array:
+        return scalar(of_vectors(step, position), "Return the least share, as with jnp.min.")
+
     row, shapes = np.zeros((1, variables.size)), (("", (tangents.size,)),)
     with flow.running(direct=False):
-        function = ElementFunction(pack((of_vectors, None)), "value").recorded(
-            shapes, row, "max_step"
-        )
+        function = ElementFunction(pack((traced, None)), "value").recorded(shapes, row, "max_step")
     return function.formula(row, "max_step", precision)  # pyright: ignore[reportReturnType]

@@ -179,7 +179,7 @@ def minimize(
 
     x, first, file = np.asarray(x, float), np.asarray(start.x, float), None
     if checkpoint is not None:
-        identity = Identity(identifying_arrays(problem), is_detected(problem))
+        identity = Identity(identifying_arrays(problem), is_detected(problem), max_step is not None)
         file = Checkpoint(checkpoint, identity, algorithm, tolerances, x, checkpoint_every)
     watcher = callback and (lambda state: callback(_snapshot(problem, state)))
     options = Options(max_iterations, time_limit, watcher, file)
@@ -348,6 +348,8 @@ def _direct_result(
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
         remark = worst_rows(problem.constraints, violations, constraint_labels(problem))
+    if status == Status.STALLED and objective.max_step is not None:
+        remark += " Or max_step holds it back: f itself must rise before what that forbids."
     if fault := status == Status.STALLED and run.fault(x0):
         where = element_label(problem, fault.group, fault.element, state.point.position)
         remark += " " + fault.sentence.format(where)

@@ -56,7 +56,7 @@ from .groups import (
     solver_group,
     table_rows,
 )
-from .manifolds import Box, Manifolds
+from .manifolds import Limits, Manifolds
 from .plain import PlainFunction
 from .scipy_constraints import from_matrix, from_scipy
 from .variables import Names, Variables
@@ -208,8 +208,13 @@ class Problem(eqx.Module):
         )
 
     def ravel(self, x: PyTree) -> Any:
-        """The variables as one vector. Without manifolds, the Hessian's rows have this order."""
-        return self._variables.flat(x, "x")
+        """The variables as one vector, in the order of the Hessian's rows.
+
+        With manifolds that holds for tangent vectors such as `result.jac`, which it takes too.
+        """
+        tangents = tangents_of(self)
+        is_tangent = self._manifolds is not None and tangents.describes(x)
+        return (tangents if is_tangent else self._variables).flat(x, "x")
 
     def unravel(self, vector: Any) -> PyTree:
         """A vector with an entry for each variable, in the structure of the variables.
@@ -271,7 +276,7 @@ class Problem(eqx.Module):
 
     def _evaluate(self, function: Callable[[Objective, Vector], T], x: Any) -> T:
         """A direct call on a CPU has the padding of a direct run, and so shares its kernels."""
-        x = self.ravel(x)
+        x = self._variables.flat(x, "x")
         with precision_of_call(x, self) as precision:
             objective = objective_of(self, precision, x)
             x = x if objective.anchor is None else objective.anchor.x
@@ -316,7 +321,7 @@ def objective_of(problem: Problem, precision: np.dtype, x: Vector | np.ndarray) 
     plain = _in_coordinates(problem, precision, x)
     if (manifolds := problem._manifolds) is None:
         return plain
-    box = Box.of(problem.lower, problem.upper, problem.fixed)
+    box = Limits.of(problem.lower, problem.upper, problem.fixed)
     return manifolds.objective(plain, x, box, problem._variables, precision)
 
 
@@ -327,7 +332,7 @@ def _checked_manifolds(problem: Problem, given: Any) -> Manifolds | None:
 
     if given is None or (found := Manifolds.of(given, problem._variables, plain)) is None:
         return None
-    found.is_forbidden(Box.of(problem.lower, problem.upper, problem.fixed), problem._variables)
+    found.is_forbidden(Limits.of(problem.lower, problem.upper, problem.fixed), problem._variables)
     return found
 
 

@@ -164,6 +164,14 @@ class Variables:
                 )
         return joined(arrays)
 
+    def describes(self, x: PyTree) -> bool:
+        """Whether x has the structure and the shapes of these variables."""
+        try:
+            self.flat(x, "x")
+        except ValueError:
+            return False
+        return True
+
     def unflat(self, vector: Array | np.ndarray, constants: bool = False) -> PyTree:
         """The user's structure, with None for its constants unless they are asked for."""
         leaves = [unwrapped(each) if constants else None for each in self.constants]
@@ -171,21 +179,23 @@ class Variables:
             leaves[i] = vector[self.starts[i] : self.starts[i + 1]].reshape(shape)[()]
         return self.structure.unflatten(leaves)
 
-    def spread(self, given: PyTree, what: str, whole: bool = False) -> list[Any]:
+    def spread(self, given: PyTree, what: str, whole: bool = False, kind: Any = ()) -> list[Any]:
         """What a tree holds for each leaf.
 
-        Unless it must be whole, a number stands for a whole branch, and a dict may leave out names.
+        Unless it must be whole, a number or an object of this `kind` stands for a whole branch, and
+        a dict may leave out names.
         """
         found: list[Any] = [None] * len(self.shapes)
 
         def visit(ours: PyTree, theirs: PyTree) -> None:
-            if isinstance(ours, int):
+            is_single = theirs is None or (_is_numeric(theirs) and not np.ndim(theirs))
+            if isinstance(theirs, kind) or (is_single and not whole):
+                for leaf in jax.tree.leaves(ours):
+                    found[leaf] = theirs
+            elif isinstance(ours, int):
                 if isinstance(theirs, Mapping | eqx.Module) and self.shapes[ours] is not None:
                     raise self.mismatch(given, what)
                 found[ours] = theirs
-            elif not whole and (theirs is None or (_is_numeric(theirs) and not np.ndim(theirs))):
-                for leaf in jax.tree.leaves(ours):
-                    found[leaf] = theirs
             elif isinstance(ours, Mapping) and isinstance(theirs, Mapping):
                 if theirs.keys() - ours.keys() or (whole and ours.keys() - theirs.keys()):
                     raise self.mismatch(given, what)

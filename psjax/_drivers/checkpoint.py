@@ -89,10 +89,12 @@ class Saved(NamedTuple):
 
 
 class Identity(NamedTuple):
-    """The arrays that tell a problem from others, and whether its groups come from detection."""
+    """The arrays that tell a problem from others, whether its groups come from detection, and
+    whether the user limits its steps."""
 
     arrays: Sequence[ArrayLike]
     is_detected: bool
+    has_max_step: bool
 
 
 class Checkpoint:
@@ -126,6 +128,7 @@ class Checkpoint:
             "method": _describe(algorithm),
             "gtol": None if tolerances.unit_free else float(tolerances.gtol),
             "ftol": None if tolerances.ftol < 0 else float(tolerances.ftol),
+            "max_step": problem.has_max_step,
         }
 
     @property
@@ -149,6 +152,8 @@ class Checkpoint:
             ours["method"].replace("Switching", "Exact"),
         ):
             raise self._refusal(f"another method: {saved.header['method']}, not {ours['method']}")
+        if saved.header.get("max_step") and not ours["max_step"]:
+            raise self._refusal("a run with max_step, which this call leaves out")
         if ours["start"] not in (saved.header["start"], _digest(saved.position)):
             raise self._refusal("a run from another start")
         ours["start"], self._loaded = saved.header["start"], saved

@@ -107,7 +107,14 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     d_jac += objective.hessian(hessian.matrices[: len(objective.groups)]).times(dx)
     dx = dx if moves is None else dx + moves
     d_solution = Solution(dx, d_fun, d_jac, solution.moved(objective, d_objective, dx))
+    if solution.coordinates is not None:  # ∇f does not vanish, so the turn of its basis counts.
+        d_jac = eqx.filter_jvp(_gradient, (objective, solution), (d_objective, d_solution))[1]
+        d_solution = d_solution._replace(jac=d_jac)
     return optimum, jax.tree.map(lambda d: trust * d, Optimum(d_solution, d_multipliers))
+
+
+def _gradient(objective: Objective, solution: Solution) -> Vector:
+    return objective.around(solution).as_written(solution.x).gradient
 
 
 class _Equations(NamedTuple):

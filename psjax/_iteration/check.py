@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
     """What the check finds.
 
     Attributes:
-        left: About what share of itself f can still gain, or ∞ if the matrix cannot tell.
+        left: About what share of itself f can still gain, or ∞ if a row or the matrix fails.
         error: That gain or the largest violation, as a share of its scale.
         scale: That of the gain, without what the start adds to it.
         unexplained: With constraints, the largest entry of the projected gradient, in the user's
@@ -79,9 +79,10 @@ class Rows(NamedTuple):
     violations: RowVector
     terms: RowVector  # the sizes of each row's terms, added up
     has_slope: Bool[Array, " M"]
+    shortfall: Scalar  # at most 1 if each violation is passable, and is allowed or is rounding
 
     @staticmethod
-    def at(objective: Objective, x: Vector, origin: Origin, duals: Duals) -> "Rows":
+    def at(objective: Objective, x: Vector, origin: Origin, duals: Duals, allowed: Array) -> "Rows":
         """The variables' sizes count in full only if a row falls with x like a power, and so its
         terms may vanish."""
         c, at = objective.required_constraints, duals.at
@@ -90,12 +91,8 @@ class Rows(NamedTuple):
         share = xp.where((power >= _POWERS[0]) & (power <= _POWERS[1]), 1, shares(x).small)
         terms = c.summed(list(map(abs, at.terms))) + c.norms(at, abs(x))
         terms += abs(excess) + xp.where(norms > 0, share * norms, duals.scales.rows)
-        return Rows(duals, abs(excess), terms, norms > 0)
-
-    def shortfall(self, allowed: Scalar) -> Scalar:
-        """At most 1 if each violation is a passable share of its row, and `allowed` or rounding."""
-        _, passable, _, rounding = shares(terms := self.terms)
-        return (self.violations / xp.clip(allowed, rounding * terms, passable * terms)).max()
+        allowed = xp.clip(allowed, shares(x).rounding * terms, shares(x).passable * terms)
+        return Rows(duals, abs(excess), terms, norms > 0, (abs(excess) / allowed).max())
 
 
 def verdict(
@@ -109,7 +106,7 @@ def verdict(
     slope, room = abs(point.gradient), xp.where(point.gradient > 0, -down, up)
     by_rows = violation = pull = xp.zeros_like(point.fun)
     if rows is not None:
-        duals, violations, of_rows, has_slope = rows
+        duals, violations, of_rows, has_slope, _ = rows
         (room, slack), weights = xp.split(duals.room(objective, x), [n]), abs(duals.multipliers)
         terms = terms + objective.required_constraints.forces(duals.at, weights, n)
         slope, violation = abs(duals.gradient), (violations / of_rows).max()
@@ -144,6 +141,7 @@ def verdict(
 
     steepest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
     is_excused = (steepest <= passable * forces.max()) & (left <= passable * own_scale + unseen)
+    is_determined &= rows is None or rows.shortfall <= 1
     return Verdict(
         is_solution=is_determined & (error <= passable) & is_balanced,
         left=xp.where(is_determined, xp.where(left == 0, 0, left / abs(point.fun)), xp.inf),

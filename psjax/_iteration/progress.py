@@ -69,24 +69,20 @@ class Progress(NamedTuple):
         return xp.where(converged, CONVERGED, xp.where(is_over, failure, RUNNING))
 
 
-def infeasibility(setting: Setting, state: State, exact: ArrayLike = False) -> Scalar:
-    """The shortfall of the rows. If they are to be `exact`, only rounding errors are allowed."""
-    rows = Rows.at(setting.objective, state.point.x, state.progress.origin, state.duals)
-    return rows.shortfall(xp.where(exact, 0, xp.minimum(setting.tolerances.gtol, _FEASIBLE)))
+def rows_of(setting: Setting, state: State, exact: ArrayLike = False) -> Rows:
+    """If they are to be `exact`, only rounding errors are allowed."""
+    allowed = xp.where(exact, 0, xp.minimum(setting.tolerances.gtol, _FEASIBLE))
+    return Rows.at(setting.objective, state.point.x, state.progress.origin, state.duals, allowed)
 
 
 def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayLike) -> State:
     """A state with constraints, with its progress and its status."""
-    (objective, _, tolerances, _), point = setting, state.point
-    rows = Rows.at(objective, point.x, state.progress.origin, state.duals)
-    feasible = (of_rows := rows.shortfall(xp.minimum(tolerances.gtol, _FEASIBLE))) <= 1
+    (objective, _, tolerances, _), point, rows = setting, state.point, rows_of(setting, state)
     found = verdict(objective, point, state.progress.origin, newton, rows)
-    left = xp.where(feasible, found.left, xp.inf)
-    found = found._replace(is_solution=found.is_solution & feasible, left=left)
-    of_gradient = state.latest.projected_gradient / tolerances.gtol
+    of_gradient, of_rows = state.latest.projected_gradient / tolerances.gtol, rows.shortfall
     shortfall = xp.fmax(xp.fmax(of_gradient, of_rows), found.error / _AIM * tolerances.unit_free)
     progress = state.progress.with_shortfalls(shortfall, of_rows)
     status = progress.status(tolerances, found, shortfall, (PATIENCE, most_idle))
     diverged = has_diverged(point, state.horizon)
-    status = xp.where(diverged, xp.where(feasible, UNBOUNDED, STALLED), status)
+    status = xp.where(diverged, xp.where(of_rows <= 1, UNBOUNDED, STALLED), status)
     return state._replace(progress=progress, status=status)

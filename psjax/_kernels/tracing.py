@@ -91,7 +91,9 @@ def real_array(value: Any, what: str) -> Any:
             raise TypeError(f"got {'None' if value is None else array.dtype.name}")
         return array.astype(float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{what} must be an array of real numbers: {error}") from None
+        why = f"pass the parameters() of this {type(value).__name__}"
+        why = why if hasattr(value, "parameters") else error
+        raise TypeError(f"{what} must be an array of real numbers: {why}") from None
 
 
 def dtype_in(precision: np.dtype, leaf: ArrayLike) -> np.dtype:

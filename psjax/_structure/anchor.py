@@ -6,19 +6,19 @@ are kept beside x, and a step moves them by the manifold's retraction.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._kernels import blocks
 from .._kernels.blocks import Vector, Vectors
 from .._kernels.pytrees import pytree, static
 from .._kernels.store import frequent_kernel, kernel
 from .._kernels.thresholds import shares
-from .group import Formula, Functions
+from .group import Formula, rows_of, stacked
 
 Coordinates = Float[Array, " N"]
 # For each point a linear map, from a entries to d. The points may have several axes.
@@ -72,24 +72,39 @@ class Anchor:
         """By the step from here to x."""
         return _reached(self.at(self.x, self.coordinates), x[: len(self.x)])
 
-    def retraction(self, span: int, rows: Int[Array, " m"] | slice = slice(None)) -> Functions:
-        """As a group with an element for each of these points."""
-        points = self.spans[span].of_coordinates(self.coordinates)[rows]
-        return Functions(self.retractions[span], [points], None, False)
+    def retracted(
+        self,
+        span: int,
+        order: int = 0,
+        steps: Vectors | None = None,
+        rows: Int[Array, " m"] | slice = slice(None),
+    ) -> Float[Array, "*d a points"]:
+        """The points that these steps reach, or a derivative of that with respect to the steps.
 
-    def frames(self, span: int, steps: Vectors | None = None) -> tuple[Vectors, Frames]:
-        """The points that these steps reach, or no steps; and the retraction's derivatives."""
-        steps = self._no_steps(span) if steps is None else steps
-        return self.retraction(span).outputs_and_jacobians(steps)
+        Without steps, all points share one that is zero. What depends on it alone, such as the
+        exponential of a Lie group, is then differentiated only once.
+        """
+        own, function = self.spans[span], functools.partial(self._retract, span)
+        for _ in range(order):
+            function = functools.partial(_derivative, function)
+        step = jnp.zeros(own.dimension, self.x.dtype) if steps is None else steps
+        mapped = jax.vmap(function, (None if steps is None else -1, 0), -1)
+        return mapped(step, own.of_coordinates(self.coordinates)[rows])
 
-    def curvatures(self, span: int) -> Float[Array, "d d a points"]:
-        """The retraction's second derivatives."""
-        zero = self._no_steps(span)
+    def along_axes(self, span: int) -> tuple[Vectors, Frames, Frames]:
+        """The retraction at a step of zero, with its first two derivatives along each axis."""
+        own = self.spans[span]
 
-        def along(unit: Float[Array, " d"]) -> Frames:
-            return jax.jvp(lambda s: self.frames(span, s)[1], (zero,), (zero + unit[:, None],))[1]
+        def along(unit: Array, point: Array) -> tuple[Array, Array, Array]:
+            def moving(step: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda step: self._retract(span, step, point), (step,), (unit,))
 
-        return jax.vmap(along)(jnp.eye(len(zero), dtype=zero.dtype))
+            first, second = jax.jvp(moving, (jnp.zeros_like(unit),), (unit,))
+            return *first, second[1]
+
+        units, points = jnp.eye(own.dimension, dtype=self.x.dtype), self.coordinates
+        at_point = jax.vmap(along, (0, None), (None, 0, 0))
+        return jax.vmap(at_point, (None, 0), -1)(units, own.of_coordinates(points))
 
     def transport(self, span: int) -> tuple[Frames, Frames]:
         """T, which takes a tangent vector from `before` to here, and T⁻ᵀ, which takes a gradient.
@@ -98,8 +113,8 @@ class Anchor:
         """
         assert self.before is not None
         own = self.spans[span].of_variables
-        old = self.before.frames(span, (own(self.x) - own(self.before.x)).T)[1]
-        old, new = (jnp.moveaxis(each, -1, 0) for each in (old, self.frames(span)[1]))
+        old = self.before.retracted(span, 1, (own(self.x) - own(self.before.x)).T)
+        old, new = (jnp.moveaxis(each, -1, 0) for each in (old, self.retracted(span, 1)))
         maps = jnp.linalg.solve(new @ new.mT, new @ old.mT)
         return jnp.moveaxis(maps, 0, -1), jnp.linalg.inv(maps).T
 
@@ -108,8 +123,12 @@ class Anchor:
         for i, span in enumerate(self.spans):
             yield i, span, self.retractions[i] is not None
 
-    def _no_steps(self, span: int) -> Vectors:
-        return jnp.zeros((self.spans[span].dimension, self.spans[span].points), self.x.dtype)
+    def _retract(self, span: int, step: Array, point: Array) -> Array:
+        return stacked(cast(Formula, self.retractions[span]).outputs(rows_of(step), [point]))
+
+
+def _derivative(function: Callable[[Array, Array], Array], step: Array, point: Array) -> Array:
+    return jnp.moveaxis(jax.jacfwd(function)(step, point), -1, 0)
 
 
 def _unless(is_kept: Array, old: Array, new: Array) -> Array:
@@ -123,7 +142,7 @@ def _reached(anchor: Anchor, x: Vector) -> Coordinates:
         if not is_curved:
             return span.of_variables(x)
         steps = (span.of_variables(x) - span.of_variables(anchor.x)).T
-        old, new = span.of_coordinates(anchor.coordinates), anchor.frames(i, steps)[0].T
+        old, new = span.of_coordinates(anchor.coordinates), anchor.retracted(i, 0, steps).T
         return _unless(~steps.any(axis=0)[:, None], old, new)
 
     return jnp.concatenate([of_span(*each).ravel() for each in anchor.numbered()])
@@ -134,17 +153,20 @@ def settled(anchor: Anchor) -> Anchor:
     """With the coordinates put onto their manifolds, and with the x that a run starts from.
 
     The methods read the size of a variable, and so its rounding error, from x. So a tangent
-    direction starts at the size of the coordinates that it changes, plus 1 as for an angle.
+    direction starts at the step that would change its coordinates by their own size, or at the one
+    over which the retraction bends, if that is shorter. It is not finite if it has no derivative.
     """
 
     def of_span(i: int, span: Span, is_curved: bool) -> tuple[Array, Array]:
         given = span.of_coordinates(anchor.coordinates)
         if not is_curved:
             return given, given
-        points, frames = anchor.frames(i)
-        sizes = blocks.dot(abs(frames), abs(points), 1) / blocks.total((frames**2).swapaxes(0, 1))
+        points, slopes, bends = anchor.along_axes(i)
+        changed = jnp.where((slopes != 0) | (bends != 0), points, 0)
+        size, slope, bend = (jnp.linalg.norm(each, axis=1) for each in (changed, slopes, bends))
+        sizes = jnp.minimum(size / slope, slope / bend) * slope / slope
         is_on = (abs(points.T - given) <= shares(given).rounding * abs(given)).all(1, keepdims=True)
-        return _unless(is_on, given, points.T), jax.lax.stop_gradient(1 + sizes.T)
+        return _unless(is_on, given, points.T), jax.lax.stop_gradient(sizes.T)
 
     parts = zip(*(of_span(*each) for each in anchor.numbered()), strict=True)
     coordinates, x = (jnp.concatenate([each.ravel() for each in side]) for side in parts)

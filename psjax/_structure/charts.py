@@ -5,6 +5,7 @@ and its transform stay in the user's coordinates, and the chain rule is applied 
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._kernels import blocks
 from .._kernels.blocks import Matrices, Scalars, Vectors
 from .._kernels.pytrees import pytree, static
+from .._system.memory import require_memory
 from .anchor import Anchor, Frames, Span
 from .group import Functions, Map
 from .incidence import Incidence, repeat_last
@@ -23,6 +25,10 @@ from .incidence import Incidence, repeat_last
 # The number of a span, the points in it that a group reads, and the span unless it is ordinary.
 _Part = tuple[int, Int[Array, "k m"], Span | None]
 _Length = Literal["size", "dimension"]
+
+# An entry of a retraction's second derivative takes this many bytes, with XLA's copies of it.
+_BYTES = 24
+_TOO_LARGE = "Its points have too many coordinates. Write a constraint in its place."
 
 
 @pytree
@@ -90,6 +96,11 @@ def _in_runs(variables: Int[np.ndarray, "K m"], most: int) -> tuple[Any, int]:
     return np.ascontiguousarray(variables[::width] // width), width
 
 
+def _of_rows(array: Float[Array, "*entries points"], rows: Int[Array, "k m"]) -> Array:
+    """For each element's points. A single point, which may be large, is not copied."""
+    return array[..., None] if array.shape[-1] == 1 else array[..., rows]
+
+
 @pytree
 class Retracted(Functions):
     """Element functions that are composed with the retractions."""
@@ -101,11 +112,7 @@ class Retracted(Functions):
         plain = Functions(self.formula, self.params, self.live, self.products_only, self.block)
         points, frames = self._retracted(y, is_here or self.anchor.is_here)
         z = self.chart.original.combine(self.chart.picked(points))
-        return (
-            plain,
-            z,
-            lambda internal: self._mapped(frames, self._by_points(internal, points), "size"),
-        )
+        return plain, z, lambda internal: self._mapped(frames, self._by_points(internal), "size")
 
     def values(self, y: Vectors) -> Scalars:
         plain, z, _ = self.in_coordinates(y)
@@ -126,11 +133,12 @@ class Retracted(Functions):
         plain, z, pull_back = self.in_coordinates(y, is_here=True)
         gradients, matrices = plain.gradients_and_hessians(z)
         matrices, first = pull_back(pull_back(matrices).swapaxes(0, 1)), 0
-        forces = self._by_points(gradients, self._retracted(y, True)[0])
-        for (i, rows, span), g in self._split(forces, "size"):
+        for (i, rows, span), g in self._split(self._by_points(gradients), "size"):
             k, d = len(rows), span.dimension if span else 1
             if span:
-                second = jnp.moveaxis(self.anchor.curvatures(i), 2, 0)[..., rows]
+                entries = d**2 * span.size * (rows.size if span.points > 1 else 1)
+                require_memory(_BYTES * entries, "the curvature of a manifold", _TOO_LARGE)
+                second = _of_rows(jnp.moveaxis(self.anchor.retracted(i, 2), 2, 0), rows)
                 own = jnp.moveaxis(blocks.dot(second, g.swapaxes(0, 1)), 2, 0)  # (k, d, d, m)
                 own = own[:, :, None] * np.eye(k, dtype=bool)[:, None, :, None, None]
                 margins = [(first, len(y) - first - k * d)] * 2 + [(0, 0)]
@@ -139,13 +147,15 @@ class Retracted(Functions):
         return matrices
 
     def transport(self) -> tuple[Map, Map]:
-        parts = [(span and self.anchor.transport(i), rows) for i, rows, span in self._parts()]
-
-        def carrying(kind: int) -> Map:
-            frames = [both and both[kind][..., rows] for both, rows in parts]
-            return lambda v: self._mapped(frames, v, "dimension")
-
-        return carrying(0), carrying(1)
+        pairs = [
+            [_of_rows(each, rows) for each in self.anchor.transport(i)] if span else [None, None]
+            for i, rows, span in self._parts()
+        ]
+        steps, gradients = (
+            functools.partial(self._mapped, frames, length="dimension")
+            for frames in zip(*pairs, strict=True)
+        )
+        return steps, gradients
 
     def padded(self, count: int, live: Bool[Array, " m"]) -> "Functions":
         return dataclasses.replace(
@@ -159,19 +169,21 @@ class Retracted(Functions):
             points, maps = own, None
             if span and is_here:
                 points = span.of_coordinates(anchor.coordinates)[rows].swapaxes(1, 2)
-                maps = anchor.frames(i)[1][..., rows]
+                maps = _of_rows(anchor.retracted(i, 1), rows)
             elif span:
                 steps = own.swapaxes(0, 1) - span.of_variables(anchor.x).T[:, rows]
-                each = anchor.retraction(i, rows.ravel())
-                points, maps = each.outputs_and_jacobians(steps.reshape(len(steps), -1))
+                steps = steps.reshape(len(steps), -1)
+                points, maps = (anchor.retracted(i, k, steps, rows.ravel()) for k in (0, 1))
                 points = points.reshape(-1, *rows.shape).swapaxes(0, 1)
                 maps = maps.reshape(*maps.shape[:2], *rows.shape)
             found.append(points.reshape(-1, y.shape[-1]))
             frames.append(maps)
         return jnp.concatenate(found), frames
 
-    def _by_points(self, internal: Array, points: Vectors) -> Array:
+    def _by_points(self, internal: Array) -> Array:
         """The transpose of what makes the internal variables of the points' coordinates."""
+        size = sum(len(rows) * self.anchor.spans[i].size for i, rows, _ in self._parts())
+        points = jax.ShapeDtypeStruct((size, internal.shape[-1]), internal.dtype)
         transposed = jax.linear_transpose(self.chart.picked, points)
         elemental = self.chart.original.lift(internal)
         return (transposed if internal.ndim == 2 else jax.vmap(transposed, 1, 1))(elemental)[0]

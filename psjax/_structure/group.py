@@ -28,16 +28,17 @@ LARGEST_BLOCK = 300
 _BLOCK_DIGITS = 10
 
 
-def in_blocks(compute: F) -> F:
+def in_blocks(compute: F, parts: int = 1) -> F:
     """For a function of a group's `Functions`, and of arrays with the element axis last.
 
     XLA keeps an array for each step of a costly formula. For the Hessians of a pose graph those
     take 30 kB an element, and nearly twice as long to compute as they do a block at a time.
+    They are so much larger than those of a gradient that each block is divided into `parts`.
     """
 
     @functools.wraps(compute)
     def blocked(functions: "Functions", *arrays: Any) -> Any:
-        if not (size := functions.block):
+        if not (size := functions.block // parts):
             return compute(functions, *arrays)
 
         def of_block(first: Array) -> Any:
@@ -162,7 +163,7 @@ class Functions:
     def hessians(self, y: Vectors) -> Matrices:
         return self.gradients_and_hessians(y)[1]
 
-    @in_blocks
+    @functools.partial(in_blocks, parts=4)
     def gradients_and_hessians(self, y: Vectors) -> tuple[Vectors, Matrices]:
         """Forward over reverse mode, which also works through a `custom_vjp`."""
 

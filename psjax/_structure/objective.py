@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -231,11 +231,15 @@ class Objective:
 
     def advance(self, x: Vector, step: Vector) -> tuple[Vector, Scalar | float]:
         """`move`, but only as far along that segment as `max_step` allows; and that share."""
-        target, n = self.move(x, step), self.sizes.variables
-        if self.max_step is None:
+        target, n, max_step = self.move(x, step), self.sizes.variables, self.max_step
+        if max_step is None:
             return target, 1.0
-        share = self.max_step((target - x)[:n], [self.position(x)])
-        share = xp.where(share > 0, xp.minimum(share, 1), 0).astype(x.dtype)
+
+        def allowed(_: Scalar) -> Scalar:
+            share = max_step((target - x)[:n], [self.position(x)])
+            return xp.where(share > 0, xp.minimum(share, 1), 0).astype(x.dtype)
+
+        share = flow.update_if(abs(target - x).max() > 0, allowed, xp.ones((), x.dtype))
         return xp.where(share < 1, self.project(x + share * (target - x)), target), share
 
     def towards(self, x: Vector, target: Vector) -> Vector:
@@ -245,12 +249,13 @@ class Objective:
     def position(self, x: Vector) -> Vector:
         return x[: self.sizes.variables] if self.anchor is None else self.anchor.reached(x)
 
-    def around(self, point: Point, before: Point | None = None) -> "Objective":
-        """Anchored at a point. Matrices can then be carried there from the point `before`."""
+    def around(self, point: Any, before: Point | None = None) -> "Objective":
+        """Anchored at a `Point` or a `Solution`. Matrices can be carried there from `before`."""
         if (anchor := self.anchor) is None:
             return self
-        here, there = (p and anchor.at(p.x, p.position) for p in (point, before))
-        return self.anchored(dataclasses.replace(cast(Anchor, here), before=there))
+        here = anchor.at(point.x, point.coordinates)
+        there = None if before is None else anchor.at(before.x, before.position)
+        return self.anchored(dataclasses.replace(here, before=there))
 
     def anchored(self, anchor: Anchor) -> "Objective":
         """Each incidence stays the same object, with what it has cached."""

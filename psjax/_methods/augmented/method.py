@@ -84,7 +84,8 @@ class AugmentedLagrangian(Iteration):
         return with_row(setting, _with_inner(state, inner), inner.latest)
 
     def step(self, setting: Setting, state: State) -> State:
-        objective, control = setting.objective, state.control
+        control = state.control  # After a return to the start, its point is ahead of the state's.
+        objective = setting.objective.around(control.inner.point)
         step = partial(_FOR_BOUNDS.step, _inner_setting(setting, control))
         inner = flow.update_if(control.inner.status == RUNNING, step, control.inner)
         state = _with_inner(_at(objective, state, inner.point.x), inner)
@@ -177,7 +178,7 @@ def _is_stuck(setting: Setting, state: State) -> Bool[Array, ""]:
     x, control = state.point.x, state.control
     newton = _no_step(control.inner.control.diagonal)
     share = removable_share(setting.objective, x, state.duals, control.penalties, newton)
-    return (share < shares(x).negligible) & (progress.infeasibility(setting, state) > 1)
+    return (share < shares(x).negligible) & (progress.rows_of(setting, state).shortfall > 1)
 
 
 def _less_violating(objective: Objective, state: State) -> Vector:
@@ -185,18 +186,16 @@ def _less_violating(objective: Objective, state: State) -> Vector:
     have no slope, as a product has none at 0."""
     c, x, passable = objective.required_constraints, state.point.x, shares(state.point.x).passable
 
-    def at(share: Scalar) -> Vector:
-        return objective.project(x + share * (state.progress.origin.x - x))
-
-    def squares(x: Vector) -> Scalar:
-        return xp.vdot(state.control.penalties, c.violations(c.as_written(x).values) ** 2)
+    def squares(step: Vector) -> Scalar:
+        values = c.as_written(objective.move(x, step)).values
+        return xp.vdot(state.control.penalties, c.violations(values) ** 2)
 
     def goes_on(share: Scalar) -> Array:
-        return (share > passable) & ~(squares(at(share)) < bar)
+        return (share > passable) & ~(squares(share * back) < bar)
 
-    bar, whole = (1 - passable) * squares(x), xp.ones_like(state.point.fun)
-    share = flow.while_loop(goes_on, lambda share: share / 4, whole)
-    return xp.where(share > passable, at(share), x)
+    back, bar = state.progress.origin.x - x, (1 - passable) * squares(0 * x)
+    share = flow.while_loop(goes_on, lambda share: share / 4, xp.ones_like(bar))
+    return objective.move(x, (share > passable) * share * back)
 
 
 def _no_step(diagonal: Vector) -> NewtonStep:

@@ -29,7 +29,7 @@ def is_over(setting: Setting, state: State, has_moved: Array, length: Array) -> 
     restores, *_, target = state.control.restoration
 
     def is_needed(_: Array) -> Array:
-        return progress.infeasibility(setting, state, exact=state.progress.failures > 1) > 1
+        return progress.rows_of(setting, state, exact=state.progress.failures > 1).shortfall > 1
 
     is_done = flow.update_if(restores, lambda _: primal_of(state).infeasibility <= target, restores)
     is_jammed = (length < _SHORT) & (state.progress.idle >= _JAMMED)
@@ -67,7 +67,7 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     """
     x, control, weights = state.point.x, state.control, state.control.restoration.weights
     share = removable_share(setting.objective, x, state.duals, weights, newton)
-    is_feasible = (of_rows := progress.infeasibility(setting, state)) <= 1
+    is_feasible = (of_rows := progress.rows_of(setting, state).shortfall) <= 1
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
     is_spent = (share < shares(x).negligible) | noted.is_over(most_idle)
 

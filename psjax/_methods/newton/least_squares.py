@@ -103,7 +103,9 @@ class Fit(Part):
 
     def completed(self, iterate: Iterate, plain: Hessian, guard: Vector) -> tuple[Hessian, Vector]:
         objective, point, _, control, *_ = iterate
-        hessian, guard = Linearized.of(objective, point, plain, guard, ~control.needs_true_matrices)
+        # A guard that has outgrown rounding is against an indefinite W, and J needs it too.
+        is_pure = ~control.needs_true_matrices & (control.roundings * shares(guard).passable < 1)
+        hessian, guard = Linearized.of(objective, point, plain, guard, is_pure)
         return hessian, guard + self.marquardt * control.norm
 
     def solving(self, solver: Solver, memory: PyTree) -> tuple[Solver, PyTree]:
@@ -150,9 +152,8 @@ class Fit(Part):
         objective, point, plain, control, *_ = iterate
         pure = Linearized.of(objective, point, plain, control.diagonal, flow.TRUE)[0]
         has_drifted = _cancels(iterate, pure, control.diagonal, shares(point.x).negligible ** 2)
-        is_small = objective.sizes.is_small
-        is_blurred = hides_rank(objective, point, plain) if is_small else self.blurred
-        return is_blurred | (is_doubtful & has_drifted)
+        blurs = hides_rank(objective, point, plain) if objective.sizes.is_small else self.blurred
+        return blurs | (is_doubtful & has_drifted)
 
 
 def _cancels(iterate: Iterate, hessian: Hessian, diagonal: Vector, share: float) -> Bool[Array, ""]:

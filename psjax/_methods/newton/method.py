@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._iteration.check import Origin
 from ..._iteration.progress import Progress
-from ..._iteration.status import CONVERGED
+from ..._iteration.status import CONVERGED, STALLED
 from ..._iteration.strategy import Iterate, Line, Model, Proposal, Strategy, Trial
 from ..._kernels import flow
 from ..._kernels.blocks import Matrices, Vector, Vectors
@@ -149,9 +149,9 @@ class ElementDamping(Strategy):
             control = damping.revised(iterate._replace(control=control), before, search, ratio)
             return stopping.at_new_point(iterate._replace(control=control))
 
-        is_minimum = probed & ~trial.accepted
-        ended = old._replace(status=xp.where(is_minimum, CONVERGED, old.status))
-        return flow.update_if(old.moves & ~is_minimum, revised, ended)
+        stays, is_blocked = probed & ~trial.accepted, search.backtracked & (search.length == 0)
+        status = xp.where(stays, xp.where(is_blocked, STALLED, CONVERGED), old.status)
+        return flow.update_if(old.moves & ~stays, revised, old._replace(status=status))
 
     def status(self, iterate: Iterate) -> Int[Array, ""]:
         return iterate.control.status

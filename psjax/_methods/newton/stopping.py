@@ -144,14 +144,15 @@ def probe(iterate: Iterate, model: Model) -> Model:
 
 def escape(iterate: Iterate, model: Model, ray: Vector) -> tuple[Line, Control]:
     """The better of the two ways along a ray, if the box leaves it its negative curvature."""
-    control, (down, up) = iterate.control, iterate.objective.step_bounds(iterate.point.x)
+    control, (down, up) = iterate.control, iterate.objective.step_bounds(x := iterate.point.x)
     model = model._replace(gradient=iterate.point.gradient, lower=down, upper=up)
 
     def along_ray(_: Line) -> Line:
         length = xp.maximum(control.radius / units.REACH, units.scale_of_x(iterate, model.diagonal))
         step = ray * (length / units.length(ray, model.positive_scale))
-        one, other = (model.along(model.project(way)) for way in (step, -step))
-        return flow.select(one.change() <= other.change(), one, other)
+        ways = [model.along(model.project(way)) for way in (step, -step)]
+        one, other = (way.change(iterate.objective.advance(x, way.step)[1]) for way in ways)
+        return flow.select(one <= other, *ways)
 
     line = flow.update_if(ray.any(), along_ray, Line(ray, *[0 * control.radius] * 2))
     fresh, moves = Progress.at(control.progress.origin), line.curvature < 0
@@ -162,4 +163,5 @@ def has_escaped(search: Search) -> Bool[Array, ""]:
     """The gain is due to the curvature, and is no trifle beside the slopes of single elements."""
     slope = sum_elements(each.slope for each in search.elements)
     least = shares(slope).passable * sum_elements(abs(each.slope) for each in search.elements)
-    return search.found & (-search.change > xp.maximum(-2 * slope, least))
+    is_cut = (search.length < 1) & ~search.backtracked  # by `max_step`: then any gain will do
+    return search.found & (is_cut | (-search.change > xp.maximum(-2 * slope, least)))
