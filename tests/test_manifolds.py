@@ -411,9 +411,11 @@ class Probabilities(psjax.Manifold):
 
 
 @pytest.mark.parametrize("hessian", ["auto", "exact"])
-@pytest.mark.parametrize("start", [[0.001, 0.043, 0.956], [0.98, 0.01, 0.01], [0.395, 0.005, 0.6]])
+@pytest.mark.parametrize(
+    "start", [[0.001, 0.043, 0.956], [0.98, 0.01, 0.01], [0.395, 0.006, 0.601]]
+)
 def test_a_step_does_not_land_where_the_retraction_is_flat(start, hessian):
-    target = np.array([0.2, 0.3, 0.5])
+    target = np.array([0.19, 0.69, 0.12])
     group = ResidualGroup(lambda y: y[0] - target, [[0]])
     problem = Problem([group], (1, 3), manifold=Probabilities())
     assert_allclose(psjax.minimize(problem, [start], hessian=hessian).x, [target], atol=1e-7)

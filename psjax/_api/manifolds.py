@@ -193,7 +193,7 @@ class Manifolds(Module):
             else each.formula(np.zeros((1, span.size)), _label(name), precision)
             for each, span, name in zip(self.retractions, self.spans, self.names, strict=True)
         )
-        given = with_dtype(Anchor(formulas, x, x, self.spans), precision)
+        given = with_dtype(Anchor(formulas, x, x, x, self.spans), precision)
         start = settled(given)
         # No coordinate counts as smaller than 1, or than the largest of its point if that is less.
         sizes = [abs(span.of_coordinates(start.coordinates)) for span in self.spans]

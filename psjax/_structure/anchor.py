@@ -7,6 +7,7 @@ are kept beside x, and a step moves them by the manifold's retraction.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
@@ -23,6 +24,10 @@ from .group import Formula, rows_of, stacked
 Coordinates = Float[Array, " N"]
 # For each point a linear map, from a entries to d. The points may have several axes.
 Frames = Float[Array, "d a *points"]
+
+# A step turns by at most this angle in each direction. A longer one says little about where it
+# lands: it may go round a sphere, or to where the retraction is so flat that f seems stationary.
+_QUARTER_TURN = math.pi / 2
 
 
 class Span(NamedTuple):
@@ -53,6 +58,7 @@ class Anchor:
 
     Attributes:
         retractions: For each span, a function of a step and a point; None if it is ordinary.
+        reach: The longest step in each direction, from how the retraction bends at the start.
         before: The previous anchor, if matrices are to be carried from its tangent space.
         is_here: Whether the elements will be evaluated only at the anchor itself, which is cheaper.
     """
@@ -60,13 +66,15 @@ class Anchor:
     retractions: tuple[Formula | None, ...]
     coordinates: Coordinates
     x: Vector
+    reach: Vector
     spans: tuple[Span, ...] = static()
     before: "Anchor | None" = None
     is_here: bool = static(default=False)
 
     def at(self, x: Vector, coordinates: Coordinates, is_here: bool = False) -> "Anchor":
         """Any padding of x is left out."""
-        return Anchor(self.retractions, coordinates, x[: len(self.x)], self.spans, None, is_here)
+        moved = {"coordinates": coordinates, "x": x[: len(self.x)], "is_here": is_here}
+        return dataclasses.replace(self, before=None, **moved)
 
     def reached(self, x: Vector) -> Coordinates:
         """By the step from here to x."""
@@ -157,17 +165,18 @@ def settled(anchor: Anchor) -> Anchor:
     over which the retraction bends, if that is shorter. It is not finite if it has no derivative.
     """
 
-    def of_span(i: int, span: Span, is_curved: bool) -> tuple[Array, Array]:
+    def of_span(i: int, span: Span, is_curved: bool) -> tuple[Array, Array, Array]:
         given = span.of_coordinates(anchor.coordinates)
         if not is_curved:
-            return given, given
+            return given, given, jnp.full_like(given, jnp.inf)
         points, slopes, bends = anchor.along_axes(i)
         changed = jnp.where((slopes != 0) | (bends != 0), points, 0)
         size, slope, bend = (jnp.linalg.norm(each, axis=1) for each in (changed, slopes, bends))
         sizes = jnp.minimum(size / slope, slope / bend) * slope / slope
         is_on = (abs(points.T - given) <= shares(given).rounding * abs(given)).all(1, keepdims=True)
-        return _unless(is_on, given, points.T), jax.lax.stop_gradient(sizes.T)
+        lengths = jax.lax.stop_gradient((sizes.T, _QUARTER_TURN * (slope / bend).T))
+        return _unless(is_on, given, points.T), *lengths
 
     parts = zip(*(of_span(*each) for each in anchor.numbered()), strict=True)
-    coordinates, x = (jnp.concatenate([each.ravel() for each in side]) for side in parts)
-    return dataclasses.replace(anchor, coordinates=coordinates, x=x)
+    coordinates, x, reach = (jnp.concatenate([each.ravel() for each in side]) for side in parts)
+    return dataclasses.replace(anchor, coordinates=coordinates, x=x, reach=reach)

@@ -7,7 +7,7 @@ and its transform stay in the user's coordinates, and the chain rule is applied 
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -110,9 +110,11 @@ class Retracted(Functions):
 
     def in_coordinates(self, y: Vectors, is_here: bool = False) -> tuple[Functions, Vectors, Map]:
         plain = Functions(self.formula, self.params, self.live, self.products_only, self.block)
-        points, frames = self._retracted(y, is_here or self.anchor.is_here)
-        z = self.chart.original.combine(self.chart.picked(points))
-        return plain, z, lambda internal: self._mapped(frames, self._by_points(internal), "size")
+        retracted = functools.partial(self._retracted, y, is_here or self.anchor.is_here)
+        parts = [cast(Array, each).swapaxes(0, 1).reshape(-1, y.shape[-1]) for each in retracted(0)]
+        z = self.chart.original.combine(self.chart.picked(jnp.concatenate(parts)))
+        frames = functools.cache(lambda: list(retracted(1)))
+        return plain, z, lambda internal: self._mapped(frames(), self._by_points(internal), "size")
 
     def values(self, y: Vectors) -> Scalars:
         plain, z, _ = self.in_coordinates(y)
@@ -162,23 +164,20 @@ class Retracted(Functions):
             Functions.padded(self, count, live), chart=self.chart.padded(count)
         )
 
-    def _retracted(self, y: Vectors, is_here: bool) -> tuple[Vectors, list[Frames | None]]:
-        """The coordinates of the whole points, and their derivatives."""
-        anchor, found, frames = self.anchor, [], []
+    def _retracted(self, y: Vectors, is_here: bool, order: int) -> Iterator[Array | None]:
+        """For each part, the coordinates (a, k, m) of its points or their derivatives."""
+        anchor = self.anchor
         for (i, rows, span), own in self._split(y, "dimension"):
-            points, maps = own, None
-            if span and is_here:
-                points = span.of_coordinates(anchor.coordinates)[rows].swapaxes(1, 2)
-                maps = _of_rows(anchor.retracted(i, 1), rows)
-            elif span:
+            if not span:
+                yield None if order else own.swapaxes(0, 1)
+            elif not is_here:
                 steps = own.swapaxes(0, 1) - span.of_variables(anchor.x).T[:, rows]
-                steps = steps.reshape(len(steps), -1)
-                points, maps = (anchor.retracted(i, k, steps, rows.ravel()) for k in (0, 1))
-                points = points.reshape(-1, *rows.shape).swapaxes(0, 1)
-                maps = maps.reshape(*maps.shape[:2], *rows.shape)
-            found.append(points.reshape(-1, y.shape[-1]))
-            frames.append(maps)
-        return jnp.concatenate(found), frames
+                found = anchor.retracted(i, order, steps.reshape(len(steps), -1), rows.ravel())
+                yield found.reshape(*found.shape[:-1], *rows.shape)
+            elif order:
+                yield _of_rows(anchor.retracted(i, order), rows)
+            else:
+                yield span.of_coordinates(anchor.coordinates).T[:, rows]
 
     def _by_points(self, internal: Array) -> Array:
         """The transpose of what makes the internal variables of the points' coordinates."""

@@ -222,24 +222,35 @@ class Objective:
         return self.lower - x, self.upper - x
 
     def move(self, x: Vector, step: Vector) -> Vector:
-        """x + step, in the box, and exactly on each bound that the step was meant to reach."""
+        """x + step, in the box, and exactly on each bound that the step was meant to reach.
+
+        On a manifold the step is also kept within the anchor's reach.
+        """
+        if self.anchor is not None:
+            step = xp.clip(step, -(reach := self.pad(self.anchor.reach)), reach)
         if not self.bounded:
             return x + step
         down, up = self.step_bounds(x)
         inside = self.project(x + step)
         return xp.where(step <= down, self.lower, xp.where(step >= up, self.upper, inside))
 
-    def advance(self, x: Vector, step: Vector) -> tuple[Vector, Scalar | float]:
-        """`move`, but only as far along that segment as `max_step` allows; and that share."""
-        target, n, max_step = self.move(x, step), self.sizes.variables, self.max_step
-        if max_step is None:
-            return target, 1.0
+    def allowed(self, x: Vector, step: Vector) -> Scalar | float:
+        """The share of a step that `max_step` allows."""
+        if (max_step := self.max_step) is None:
+            return 1.0
 
-        def allowed(_: Scalar) -> Scalar:
-            share = max_step((target - x)[:n], [self.position(x)])
+        def asked(_: Scalar) -> Scalar:
+            share = max_step(step[: self.sizes.variables], [self.position(x)])
             return xp.where(share > 0, xp.minimum(share, 1), 0).astype(x.dtype)
 
-        share = flow.update_if(abs(target - x).max() > 0, allowed, xp.ones((), x.dtype))
+        return flow.update_if(abs(step).max() > 0, asked, xp.ones((), x.dtype))
+
+    def advance(self, x: Vector, step: Vector) -> tuple[Vector, Scalar | float]:
+        """`move`, but only as far along that segment as is `allowed`; and that share."""
+        target = self.move(x, step)
+        if self.max_step is None:
+            return target, 1.0
+        share = self.allowed(x, target - x)
         return xp.where(share < 1, self.project(x + share * (target - x)), target), share
 
     def towards(self, x: Vector, target: Vector) -> Vector:

@@ -56,7 +56,7 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Sea
     has_barrier = box.has_bound.any() & affine.is_solved
     step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
     longest = longest_share(here.gaps, both_ways(step.primal) * box.has_bound, kept)
-    longest *= setting.objective.advance(x, longest * step.primal[: len(x)])[1]
+    longest *= setting.objective.allowed(x, longest * step.primal[: len(x)])
     search = _search(setting, state, here, step.primal, longest)
     search, new = search._replace(found=search.found & affine.is_solved), search.primal
 

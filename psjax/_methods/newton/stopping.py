@@ -151,7 +151,7 @@ def escape(iterate: Iterate, model: Model, ray: Vector) -> tuple[Line, Control]:
         length = xp.maximum(control.radius / units.REACH, units.scale_of_x(iterate, model.diagonal))
         step = ray * (length / units.length(ray, model.positive_scale))
         ways = [model.along(model.project(way)) for way in (step, -step)]
-        one, other = (way.change(iterate.objective.advance(x, way.step)[1]) for way in ways)
+        one, other = (way.change(iterate.objective.allowed(x, way.step)) for way in ways)
         return flow.select(one <= other, *ways)
 
     line = flow.update_if(ray.any(), along_ray, Line(ray, *[0 * control.radius] * 2))
