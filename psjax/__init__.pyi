@@ -3,6 +3,7 @@ from . import study as study
 from ._api.constraints import ConstraintGroup as ConstraintGroup
 from ._api.groups import ElementGroup as ElementGroup
 from ._api.groups import ResidualGroup as ResidualGroup
+from ._api.logdet import logdet as logdet
 from ._api.losses import Cauchy as Cauchy
 from ._api.losses import Huber as Huber
 from ._api.losses import SoftL1 as SoftL1

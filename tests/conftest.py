@@ -41,7 +41,7 @@ def compiled(monkeypatch):
     from psjax._solvers.workspace import Workspace
 
     monkeypatch.setattr(Workspace, "_stays_dense", lambda *_: False)
-    monkeypatch.setattr("psjax._api.inverse._DENSE", 0)
+    monkeypatch.setattr("psjax._api.inverse.LARGEST_DENSE", 0)
     with compiling_at_once():
         yield
 

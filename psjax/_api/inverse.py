@@ -4,26 +4,17 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Float, PyTree
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _ldl
 from .._kernels.tracing import real_array
-from .._structure.partitioned import PartitionedHessian
+from .._structure.partitioned import PartitionedHessian, parts_of
+from .definiteness import LARGEST_DENSE, SINGULAR_ADVICE, is_definite
 from .variables import Variables
 
 if TYPE_CHECKING:
     from .._ldl import Bordered, Decomposition
-
-# With a unit diagonal, an inverse that amplifies by this much is rounding error and nothing else.
-_SINGULAR = 1e14
-# Up to this order the Hessian is factored and inverted as a dense matrix, which needs no Numba.
-_DENSE = 300
-
-_ADVICE = (
-    "If f does not change when all variables move together, as in a pose graph or a bundle, hold "
-    "enough of them with Problem(..., fixed=mask). If the run did not converge, go on with it."
-)
 
 
 class InverseHessian(LinearOperator):
@@ -35,12 +26,12 @@ class InverseHessian(LinearOperator):
     def __init__(
         self,
         hessian: PartitionedHessian,
-        free: Bool[np.ndarray, " n"],
         variables: Variables,
         single: tuple[int, ...] = (),
     ) -> None:
         super().__init__(np.dtype(float), hessian.shape)
-        self._hessian, self._free, self._variables, self._single = hessian, free, variables, single
+        self._hessian, self._variables, self._single = hessian, variables, single
+        self._free = np.asarray(parts_of(hessian)[1].free)
 
     def diagonal(self) -> Float[np.ndarray, " n"]:
         """By a selected inversion, which costs about two factorizations."""
@@ -82,7 +73,7 @@ class InverseHessian(LinearOperator):
         return self
 
     def __reduce__(self) -> tuple:
-        return type(self), (self._hessian, self._free, self._variables, self._single)
+        return type(self), (self._hessian, self._variables, self._single)
 
     @functools.cached_property
     def _factor(self) -> "Decomposition | Bordered":
@@ -101,25 +92,13 @@ class InverseHessian(LinearOperator):
                 "hold it with Problem(..., fixed=mask)."
             )
         border = max(rows.max(initial=0) + 1 - size, 0)
-        if size <= _DENSE:
+        if size <= LARGEST_DENSE:
             plan = _ldl.Dense(rows, columns, free, int(border))
         else:
             plan = _ldl.analyse(int(size), rows, columns, keep=free, border=int(border))
         factor = _ldl.decompose_definite(plan, values, free, np.zeros(len(free)))
-        if (
-            factor is None
-            or factor.inertia.zero
-            or _amplification(factor, np.sqrt(diagonal * free)) > _SINGULAR
-        ):
+        if factor is None or not is_definite(factor, diagonal * free, np.finfo(float).eps):
             raise np.linalg.LinAlgError(
-                f"the Hessian is singular or indefinite on the free variables. {_ADVICE}"
+                f"the Hessian is singular or indefinite on the free variables. {SINGULAR_ADVICE}"
             )
         return factor
-
-
-def _amplification(factor: "Decomposition | Bordered", roots: np.ndarray) -> float:
-    """The norm of the inverse after scaling to a unit diagonal, by the power method."""
-    v = np.random.default_rng(0).normal(size=len(roots))
-    for _ in range(2):
-        v = roots * factor.solve(roots * v / (np.linalg.norm(v) or 1))
-    return float(np.linalg.norm(v))

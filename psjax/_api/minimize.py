@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -26,7 +27,7 @@ from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, r
 from .._methods.report.trust_region import TrustRegion
 from .._models.models import HessianModel
 from .._structure.objective import Objective
-from .._structure.partitioned import matrices_of
+from .._structure.partitioned import Source, parts_of
 from .._structure.sums import Composition
 from . import choices
 from .constraints import members_of, split_rows, worst_rows
@@ -175,7 +176,8 @@ def minimize(
             state = solve_in_trace(
                 objective, algorithm, tolerances, max_iterations, start, precision
             )
-            return _structured(problem, _traced_result(problem, objective, algorithm, state), state)
+            result = _with_hessian(problem, objective, algorithm, state, result_of(state))
+            return _structured(problem, result, state)
 
     x, first, file = np.asarray(x, float), np.asarray(start.x, float), None
     if checkpoint is not None:
@@ -282,7 +284,8 @@ def _start(objective: Objective, algorithm: Algorithm, x: Any, x0: Any, multipli
 
 def _warm_matrices(objective: Objective, algorithm: Algorithm, x0: Any) -> list[Matrices | None]:
     """A previous result's matrices, for the groups that update theirs and have kept their size."""
-    previous = matrices_of(x0.hessian) if isinstance(x0, Result) and x0.hessian is not None else ()
+    hessian = x0.hessian if isinstance(x0, Result) else None
+    previous = () if hessian is None else parts_of(hessian)[0].matrices
     if len(previous) != len(objective.groups):
         return [None] * len(objective.groups)
     groups = zip(previous, algorithm.models.packed.unpack(), objective.groups, strict=True)
@@ -309,17 +312,6 @@ def _multipliers(problem: Problem, state: State) -> tuple[Any, ...]:
     return split_rows(problem.constraints, rows if holds_tracers(rows) else _plain(rows))
 
 
-def _traced_result(
-    problem: Problem, objective: Objective, algorithm: Algorithm, state: State
-) -> Result:
-    hessian = state.matrices and hessian_of(problem, state.matrices)
-    return dataclasses.replace(
-        result_of(state),
-        hessian=None if algorithm.models.exact else hessian,
-        _curvature=_curvature(problem, objective, state, hessian),
-    )
-
-
 def _snapshot(problem: Problem, state: State) -> Any:
     point, row = state.point, state.latest
     x = variables_of(problem).unflat(_plain(point.position), constants=True)
@@ -342,8 +334,7 @@ def _direct_result(
     watch: Stopwatch,
 ) -> Result:
     state = jax.tree.map(to_host, run.state._replace(status=np.int32(status)))
-    hessian = (matrices := run.final_matrices()) and hessian_of(problem, matrices)
-    remark = ""
+    state, remark = state._replace(matrices=run.final_matrices()), ""
     if objective.constraints is not None and status in (Status.INFEASIBLE, Status.STALLED):
         with flow.running(direct=True):
             violations = objective.constraints.violations(state.duals.at.values)
@@ -363,26 +354,30 @@ def _direct_result(
     seconds = {"compile": watch.compiling, **phases}
     seconds |= {"iteration": max(solve - sum(phases.values()), 0.0), "solve": solve}
     return dataclasses.replace(
-        result,
+        _with_hessian(problem, objective, algorithm, state, result),
         status=status,
         stats=dataclasses.replace(
             result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver
         ),
-        hessian=hessian,
-        _curvature=_curvature(problem, objective, state, hessian),
         history=run.history.view(History),
     )
 
 
-def _curvature(
-    problem: Problem, objective: Objective, state: State, hessian: Any
-) -> Curvature | None:
-    if problem.constraints:
-        return None
-    x = state.point.x[: len(objective.lower)]
-    free = objective.movable & (objective.lower < x) & (x < objective.upper)
-    manifolds = manifolds_of(problem)
-    return Curvature(hessian, free, tangents_of(problem), manifolds.single if manifolds else ())
+def _with_hessian(
+    problem: Problem, objective: Objective, algorithm: Algorithm, state: State, result: Result
+) -> Result:
+    if not state.matrices:
+        return result
+    free, is_bound = (
+        objective.free(state.point.x[: len(objective.lower)]),
+        bool(problem.constraints),
+    )
+    library = jnp if holds_tracers(state) else np
+    trust = library.where(result.success, 1 + 0 * state.point.fun, np.nan)
+    source = Source(objective.movable, free, trust, algorithm.models.are_differentiable, is_bound)
+    hessian, manifolds = hessian_of(problem, state.matrices, source), manifolds_of(problem)
+    curvature = Curvature(hessian, tangents_of(problem), manifolds.single if manifolds else ())
+    return dataclasses.replace(result, hessian=hessian, _curvature=None if is_bound else curvature)
 
 
 def _plain(leaf: Array) -> Any:

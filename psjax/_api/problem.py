@@ -31,7 +31,7 @@ from .._kernels.tracing import (
 from .._structure.hessian import Hessian
 from .._structure.objective import Objective, sum_elements
 from .._structure.operators import cropped
-from .._structure.partitioned import PartitionedHessian
+from .._structure.partitioned import PartitionedHessian, Source
 from .._system.memory import require_memory
 from . import inputs
 from .constraints import (
@@ -239,7 +239,7 @@ class Problem(eqx.Module):
 
     def hessian(self, x: Any) -> PartitionedHessian:
         """The exact Hessian at x."""
-        return hessian_of(self, self._evaluate(_element_hessians, x))
+        return hessian_of(self, *self._evaluate(_element_hessians, x))
 
     def projected_gradient(self, x: Any) -> Any:
         """‖P[x − ∇f(x)] − x‖₂, which is zero at a solution."""
@@ -303,9 +303,9 @@ def _value_and_grad(objective: Objective, x: Vector) -> tuple[Scalar, Vector]:
     return point.fun, point.jac
 
 
-def _element_hessians(objective: Objective, x: Vector) -> tuple[Matrices, ...]:
+def _element_hessians(objective: Objective, x: Vector) -> tuple[Sequence[Matrices], Source]:
     objective.require_memory_for_matrices(copies=1)
-    return objective.element_hessians(x)
+    return objective.element_hessians(x), Source(objective.movable, objective.free(x))
 
 
 def _constraint_values(objective: Objective, x: Vector) -> Vector:
@@ -431,7 +431,9 @@ def box_of(problem: Problem, x: Vector | np.ndarray) -> tuple[Vector, Vector]:
     return where(fixed & (x >= lower), x, lower), where(fixed & (x <= upper), x, upper)
 
 
-def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHessian:
+def hessian_of(
+    problem: Problem, matrices: Sequence[Matrices], source: Source
+) -> PartitionedHessian:
     """From the solver's matrices, which after a direct call are padded and not on the host."""
     members = [group for each in problem.constraints for group in members_of(each)]
     incidences = map(incidence_of, (*problem.groups, *members))
@@ -440,7 +442,9 @@ def hessian_of(problem: Problem, matrices: Sequence[Matrices]) -> PartitionedHes
     if not holds_tracers(matrices):
         pairs = zip(incidences, jax.tree.map(to_host, tuple(matrices)), strict=True)
         matrices = [cropped(h, u.count) for u, h in pairs]
-    return PartitionedHessian(Hessian(tuple(matrices), incidences, tangents_of(problem).size))
+    size = tangents_of(problem).size
+    source = dataclasses.replace(source, movable=source.movable[:size], free=source.free[:size])
+    return PartitionedHessian(Hessian(tuple(matrices), incidences, size), source)
 
 
 def element_label(problem: Problem, group: int, element: int, x: np.ndarray) -> str:

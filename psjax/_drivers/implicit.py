@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._kernels import flow
-from .._kernels.blocks import Scalar, Vector, finite
+from .._kernels.blocks import Matrices, Scalar, Vector, finite
 from .._kernels.pytrees import Packed
+from .._models.models import HessianModels
 from .._solvers.interface import Context, IfIndefinite, Solver, Subproblem
 from .._solvers.workspace import Pattern, Remote
 from .._structure.hessian import Hessian
@@ -103,6 +104,39 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     dx, trust = held + response, jnp.where(success, 1, jnp.nan).astype(x.dtype)
     changes = dx, d_fun, d_gradient, solution.moved(objective, d_objective, dx)
     return solution, jax.tree.map(lambda d: trust * d, Solution(*changes))
+
+
+@eqx.filter_custom_jvp
+def following(
+    matrices: tuple[Matrices, ...],
+    models: HessianModels | None,
+    objective: Objective,
+    solution: Solution,
+    multipliers: Vector | None,
+) -> tuple[Matrices, ...]:
+    """A run's last matrices, as functions of the data and the solution. They keep their bits, so
+    that the run's last factor still serves. Without `models`, all of them are exact."""
+    return matrices
+
+
+@following.def_jvp
+@flow.usual_jax()
+def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    matrices, models = following(*primals), primals[1]
+
+    def formulas(objective: Objective, solution: Solution, multipliers: Vector | None) -> PyTree:
+        here = objective.around(solution)
+        here = here if multipliers is None else here.lagrangian(multipliers)
+        if models is None:
+            return tuple(map(finite, here.element_hessians(solution.x)))
+        return models.as_formulas(here, solution.x)
+
+    try:
+        return matrices, eqx.filter_jvp(formulas, primals[2:], tangents[2:])[1]
+    except (TypeError, ValueError, NotImplementedError):
+        # The elements have no third derivatives, which those of x and f do not need.
+        unknown, real = jnp.nan * tangents[3].fun, eqx.filter(matrices, eqx.is_inexact_array)
+        return matrices, jax.tree.map(lambda h: jnp.broadcast_to(unknown, h.shape), real)
 
 
 def _solve(

@@ -13,7 +13,7 @@ from .._kernels.tracing import holds_tracers, with_dtype
 from .._solvers.direct import always_factors, require_factor_fits
 from .._solvers.workspace import Remote, kept_for
 from .._structure.objective import Objective
-from .implicit import Solution, differentiable
+from .implicit import Solution, differentiable, following
 from .sensitivity import with_derivatives
 from .stepping import next_state
 
@@ -28,7 +28,7 @@ def solve_in_trace(
     start: Start,
     precision: np.dtype,
 ) -> State:
-    """The last state. Its point, f, gradient and any multipliers can be differentiated."""
+    """The last state. Its point, f, gradient, matrices and multipliers can be differentiated."""
     # Analyse now, while an error can still reach the user as itself.
     if always_factors(algorithm.solver):
         pattern = algorithm.method.pattern(objective)
@@ -68,7 +68,14 @@ def _solve(
     status = jnp.where(state.status == RUNNING, _LIMIT, state.status)
     state = state._replace(matrices=method.final_matrices(setting, state), status=status)
     if state.duals is not None:
-        return with_derivatives(objective, state, method.factors_lagrangian)
-    solution, solver = Solution.of(state.point), pack(algorithm.solver)
-    solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
-    return state._replace(point=state.point._replace(**solution._asdict()))
+        state = with_derivatives(objective, state, method.factors_lagrangian)
+    else:
+        solution, solver = Solution.of(state.point), pack(algorithm.solver)
+        solution = differentiable(objective, solution, status == CONVERGED, solver, state.memory)
+        state = state._replace(point=state.point._replace(**solution._asdict()))
+    if not algorithm.models.are_differentiable:
+        return state
+    multipliers = None if state.duals is None else state.duals.multipliers
+    models = algorithm.models if state.duals is None or method.factors_lagrangian else None
+    at = objective, Solution.of(state.point), multipliers
+    return state._replace(matrices=following(state.matrices, models, *at))

@@ -189,6 +189,23 @@ class HessianModels:
             pack(tuple(models)), scaled, exact, linearized, switching, remember, extra, extended
         )
 
+    @property
+    def are_differentiable(self) -> bool:
+        """Whether the matrices are formulas in the point, as exact ones and Gauss-Newton's are."""
+        return not (any(self.remember) or self.extra_gradients)
+
+    def as_formulas(self, objective: Objective, x: Array) -> tuple[Matrices, ...]:
+        """The final matrices at x, if they `are_differentiable`."""
+
+        def of_group(group: Group, linearized: bool, switching: bool) -> Matrices:
+            y = group.incidence.restrict(x)
+            if linearized and not switching:
+                return gauss_newton_matrices(group.functions, y, None)
+            return second_derivatives(group.functions, y)
+
+        found = map(of_group, objective.groups, self.linearized, self.switching)
+        return tuple(map(blocks.finite, found))
+
     def by_differences(self, objective: Objective) -> "HessianModels":
         """With finite differences in place of each update that has no start of its own."""
 

@@ -42,6 +42,8 @@ _SUMMED_FROM_ENTRIES = 200_000
 # Seconds, as in `accounts`: what a dense factor loses to a sparse one.
 _DENSE_PER_CUBE, _DENSE_PER_SQUARE, _SPARSE_FIXED = 1.5e-11, 1e-8, 1e-4
 _USUAL_FACTORIZATIONS = 20
+# In double precision a solve raises the diagonal by a share of 16ε, which is less than this.
+_GUARD = 4e-15
 
 
 class Pattern(NamedTuple):
@@ -167,6 +169,33 @@ class Workspace:
             )
             self.system = self.latest and system
         return self.latest
+
+    def factor_to_rounding(
+        self, system: System, diagonal: Float[Array, " n"]
+    ) -> "Decomposition | Bordered | None":
+        """As `factor` without pivoting, but the latest serves if only its shift differs, and by no
+        more than the guard against rounding that a solve adds to this diagonal."""
+        if self.system is not None and self._threshold is None:
+            shifted = system._replace(shift=self.system.shift)
+            is_guard = (abs(shifted.shift) <= _GUARD * abs(diagonal))[system.free].all()
+            if is_guard and shifted.equals(self.system):
+                return self.latest
+        return self.factor(system, pivoting=False)
+
+    def slopes_of_logdet(self) -> Float[np.ndarray, " entries"]:
+        """The derivative of the latest factor's log-determinant with respect to each entry."""
+        assert self.latest is not None
+        inverse = self.latest.inverse_entries()
+        if not self._sums_first or self._is_dense:
+            return inverse * self._multiplicities
+        inverse[len(self._movable) :] *= 2
+        return inverse[self.assembly.places]
+
+    @functools.cached_property
+    def _multiplicities(self) -> np.ndarray:
+        """An entry off the diagonal stands for its mirror image too."""
+        rows, columns = jax.device_get(self.pattern.sparsity).coordinates()
+        return 1 + (rows != columns).astype(np.int8)
 
     @functools.cached_property
     def assembly(self) -> "Assembly":

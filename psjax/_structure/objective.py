@@ -276,6 +276,10 @@ class Objective:
             is_leaf=lambda node: isinstance(node, Anchor | Incidence),
         )
 
+    def free(self, x: Vector) -> Bool[Array, " n"]:
+        """The variables that are neither fixed nor on a bound."""
+        return self.movable & (self.lower != x) & (x != self.upper)
+
     def unblocked(self, x: Vector, gradient: Vector) -> Bool[Array, " n"]:
         """The variables that no bound keeps from following the negative gradient."""
         if not self.bounded:

@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._kernels import flow
-from .._kernels.blocks import Matrices
-from .._kernels.pytrees import pytree
+from .._kernels.pytrees import pytree, static
 from .._kernels.store import kernel
 from .._kernels.tracing import for_user, precision_of_call, real_array, with_dtype
 from .._system.memory import require_memory
@@ -24,6 +23,24 @@ _BYTES_PER_ENTRY = 40
 
 
 @pytree
+class Source:
+    """What a Hessian knows of the point and the run that it comes from.
+
+    Attributes:
+        movable: False for the variables that are fixed.
+        free: False also for those on a bound.
+        trust: 1, or NaN if the run did not converge. It has a derivative if the problem has one.
+        is_differentiable: Whether the matrices are functions of the point and the problem alone.
+    """
+
+    movable: Bool[Array, " n"]
+    free: Bool[Array, " n"]
+    trust: Float[ArrayLike, ""] = 1.0
+    is_differentiable: bool = static(default=True)
+    has_constraints: bool = static(default=False)
+
+
+@pytree
 class PartitionedHessian:
     """H = Σ Uᵢᵀ Hᵢ Uᵢ, held as the element matrices Hᵢ in internal variables.
 
@@ -32,6 +49,7 @@ class PartitionedHessian:
     """
 
     _hessian: Hessian
+    _source: Source | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -119,8 +137,10 @@ class PartitionedHessian:
         return first.shift if isinstance(first, Operator) else first
 
 
-def matrices_of(hessian: PartitionedHessian) -> tuple[Matrices, ...]:
-    return hessian._hessian.matrices
+def parts_of(hessian: PartitionedHessian) -> tuple[Hessian, Source]:
+    """In the matrix that a solver is given, every variable counts as free."""
+    everything: Any = np.ones(hessian.shape[0], bool)
+    return hessian._hessian, hessian._source or Source(everything, everything)
 
 
 @kernel

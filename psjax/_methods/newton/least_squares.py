@@ -76,9 +76,8 @@ class Part:
 
     def hides_rank(self, iterate: Iterate, model: Model, is_doubtful: Array) -> Bool[Array, ""]:
         """Whether the terms of x cancel in the matrix to more digits than that has."""
-        (small, _, _, rounding), models = shares(model.shift), iterate.models
-        is_exact = not (any(models.remember) or models.extra_gradients)
-        share = rounding / MOST_SHIFTED if is_exact else small**2
+        small, _, _, rounding = shares(model.shift)
+        share = rounding / MOST_SHIFTED if iterate.models.are_differentiable else small**2
         return is_doubtful & _cancels(iterate, model.hessian, model.unshifted, share)
 
 

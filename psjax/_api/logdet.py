@@ -1,0 +1,139 @@
+"""`logdet`: the log-determinant of a Hessian, and its derivative d log det H = tr(H⁻¹ dH).
+
+That trace needs H⁻¹ only where H has entries, which is what a selected inversion gives.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._kernels import flow
+from .._kernels.blocks import Scalar, Vector
+from .._kernels.flow import xp
+from .._kernels.tracing import precision_of_call, with_dtype
+from .._solvers.workspace import Pattern, Remote, System, Workspace, kept_for
+from .._structure.partitioned import PartitionedHessian, Source, parts_of
+from .definiteness import LARGEST_DENSE, SINGULAR_ADVICE, is_definite
+
+_Entries = Float[Array, " entries"]
+
+_NOT_CONVERGED = (
+    "the solve did not converge, so its Hessian is not that at a minimum. Read result.message, or "
+    "take the log-determinant of problem.hessian(result.x) if that is what you want."
+)
+_OF_LAGRANGIAN = (
+    "logdet is not available for a result with constraints, since the determinant of the "
+    "Lagrangian's Hessian alone does not integrate over the feasible set."
+)
+_APPROXIMATE = (
+    "logdet cannot be differentiated through a quasi-Newton or finite-difference Hessian, which "
+    "depends on the path of the run. Use problem.hessian(result.x), or the default Hessian model."
+)
+_SECOND_ORDER = (
+    "logdet has first derivatives only, since a second one needs all of the inverse. For a "
+    "Hessian, take differences of its gradient."
+)
+
+
+def logdet(hessian: PartitionedHessian) -> Any:
+    """log det H on the free variables, which are those that are neither fixed nor on a bound.
+
+    It works inside `jit` and `vmap`, and has first derivatives with respect to a problem's data.
+
+    Args:
+        hessian: A positive definite `result.hessian` or `problem.hessian(x)`.
+
+    Raises:
+        numpy.linalg.LinAlgError: If it is not positive definite.
+        ValueError: If it is that of a solve that did not converge. Inside a transformation, both
+            of these give NaN instead.
+    """
+    if not isinstance(hessian, PartitionedHessian):
+        raise TypeError(
+            f"logdet takes result.hessian or problem.hessian(x), not {type(hessian).__name__}. "
+            "For a SciPy matrix, use psjax.ldl(matrix).slogdet()."
+        )
+    whole, source = parts_of(hessian)
+    if source.has_constraints:
+        raise TypeError(_OF_LAGRANGIAN)
+    if np.ndim(source.free) > 1:
+        raise ValueError("the Hessian is that of a batch. Use jax.vmap(psjax.logdet).")
+    like = np.zeros((), dtype := whole.matrices[0].dtype)
+    with precision_of_call(like, hessian) as precision:
+        whole = with_dtype(whole, precision)
+        pattern = Pattern(whole.sparsity(), source.movable)
+        matrix = _Matrix(source.free, whole.diagonal(), np.finfo(dtype).eps)
+        if flow.is_direct():
+            return _directly(jax.device_get(pattern), whole.entries(), matrix, source)
+        trust = source.trust if source.is_differentiable else _constant(source.trust)
+        matrix = jax.lax.stop_gradient(matrix)
+        return _traced(whole.entries(), Remote(pattern), matrix) * xp.asarray(trust, precision)
+
+
+class _Matrix(NamedTuple):
+    """What is needed of H besides its entries. `eps` is that of the precision that they had."""
+
+    free: Array
+    diagonal: Vector
+    eps: Any
+
+
+def _directly(pattern: Pattern, entries: _Entries, matrix: _Matrix, source: Source) -> np.float64:
+    if np.isnan(source.trust):
+        raise ValueError(_NOT_CONVERGED)
+    is_small = len(matrix.free) <= LARGEST_DENSE
+    workspace = Workspace(pattern, dense=True) if is_small else kept_for(pattern)
+    with workspace.lock:
+        value, _ = _on_host(False, workspace, entries, jax.device_get(matrix))
+    if np.isnan(value):
+        raise np.linalg.LinAlgError(
+            f"the Hessian is not positive definite on the free variables. {SINGULAR_ADVICE}"
+        )
+    return value
+
+
+def _on_host(
+    with_slopes: bool, workspace: Workspace, entries: _Entries, matrix: _Matrix
+) -> tuple[np.float64, Any]:
+    """The value, and if asked its derivative with respect to each entry. Both may be NaN."""
+    system, factor = System(entries, matrix.free, 0 * matrix.diagonal), None
+    if np.isfinite(matrix.diagonal[matrix.free]).all():
+        factor = workspace.factor_to_rounding(system, matrix.diagonal)
+    if factor is None or not is_definite(factor, matrix.diagonal * matrix.free, matrix.eps):
+        return np.float64(np.nan), np.full(len(entries), np.nan) if with_slopes else None
+    return np.float64(factor.slogdet()[1]), workspace.slopes_of_logdet() if with_slopes else None
+
+
+def _called(with_slopes: bool, entries: _Entries, remote: Remote, matrix: _Matrix) -> tuple:
+    like = jnp.zeros((), entries.dtype), entries if with_slopes else None
+    return remote.call(functools.partial(_on_host, with_slopes), like, entries, matrix)
+
+
+@jax.custom_jvp
+def _traced(entries: _Entries, remote: Remote, matrix: _Matrix) -> Scalar:
+    return _called(False, entries, remote, matrix)[0]
+
+
+@_traced.defjvp
+def _traced_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    value, slopes = _with_slopes(*primals)
+    return value, jnp.vdot(slopes, tangents[0])
+
+
+def _refusing(message: str, function: Any) -> Any:
+    """The function, with an error in the place of its derivative."""
+
+    def refuse(*_: tuple) -> Any:
+        raise TypeError(message)
+
+    guarded = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return guarded
+
+
+_with_slopes = _refusing(_SECOND_ORDER, lambda *arguments: _called(True, *arguments))
+_constant = _refusing(_APPROXIMATE, lambda trust: trust)
