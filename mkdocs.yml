@@ -50,6 +50,7 @@ nav:
       - other-tools.md
       - least-squares.md
       - manifolds.md
+      - mixed-models.md
       - constraints.md
       - plain-functions.md
       - model-files.md

@@ -41,7 +41,8 @@ def compiled(monkeypatch):
     from psjax._solvers.workspace import Workspace
 
     monkeypatch.setattr(Workspace, "_stays_dense", lambda *_: False)
-    monkeypatch.setattr("psjax._api.inverse.LARGEST_DENSE", 0)
+    for module in ("inverse", "logdet"):
+        monkeypatch.setattr(f"psjax._api.{module}.LARGEST_DENSE", 0)
     with compiling_at_once():
         yield
 

@@ -100,10 +100,10 @@ def _on_host(
     with_slopes: bool, workspace: Workspace, entries: _Entries, matrix: _Matrix
 ) -> tuple[np.float64, Any]:
     """The value, and if asked its derivative with respect to each entry. Both may be NaN."""
-    system, factor = System(entries, matrix.free, 0 * matrix.diagonal), None
-    if np.isfinite(matrix.diagonal[matrix.free]).all():
+    system, factor = System(entries, matrix.free, xp.zeros_like(matrix.diagonal)), None
+    if np.isfinite(diagonal := np.where(matrix.free, matrix.diagonal, 0)).all():
         factor = workspace.factor_to_rounding(system, matrix.diagonal)
-    if factor is None or not is_definite(factor, matrix.diagonal * matrix.free, matrix.eps):
+    if factor is None or not is_definite(factor, diagonal, matrix.eps):
         return np.float64(np.nan), np.full(len(entries), np.nan) if with_slopes else None
     return np.float64(factor.slogdet()[1]), workspace.slopes_of_logdet() if with_slopes else None
 

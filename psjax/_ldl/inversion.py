@@ -15,6 +15,9 @@ from . import blas, vectors
 from .fronts import Borders, Fronts, Placement
 from .storage import Storage
 
+# Z_pp is found in strips of this many rows, from the diagonal on, for a third of the work.
+_STRIP = 96
+
 
 @kernel
 def inverse_entries(
@@ -39,8 +42,9 @@ def inverse_entries(
         z = np.zeros(size * size)
         if parent >= 0:
             stride, whole = records[parent].height, inverses[parent]
-            for i in range(stride * (parent != latest)):
-                above[rows[records[parent].rows + i]] = i
+            if parent != latest:
+                for i in range(stride):
+                    above[rows[records[parent].rows + i]] = i
             places, latest = above[own[pivots:]], parent
             for j in range(size - pivots):
                 column, source = (pivots + j) * size + pivots, places[j] * stride
@@ -78,15 +82,19 @@ def _invert_front(
     """Complete the column-major Z of a front, of which Z_bb is given and the rest is zero."""
     size, border, panels, (own, other) = len(rows), len(rows) - pivots, storage.panels, inverse_of_d
     l_pp, l_bp = blas.block(panels, panel, size), blas.block(panels, panel + pivots, size)
-    z_pp, z_bp = blas.block(z, 0, size), blas.block(z, pivots, size)
-    z_pb, z_bb = blas.block(z, pivots * size, size), blas.block(z, pivots * size + pivots, size)
+    z_bp, z_bb = blas.block(z, pivots, size), blas.block(z, pivots * size + pivots, size)
     blas.subtract_product(scalars, z_bp, z_bb, l_bp, (border, pivots, border), False)
     blas.divide(scalars, z_bp, l_pp, border, pivots, False)
     for j in range(pivots):
         z[j * size + j] = 1.0
         for i in range(pivots, size):
             z[i * size + j] = z[j * size + i]
-    blas.divide(scalars, z_pp, l_pp, pivots, pivots, True)
+    for i in range(0, pivots, _STRIP):
+        strip, corner = (
+            blas.block(z, i * size + i, size),
+            blas.block(panels, panel + i * size + i, size),
+        )
+        blas.divide(scalars, strip, corner, min(_STRIP, pivots - i), pivots - i, True)
     for j in range(pivots):
         v, partner = rows[j], storage.partner[rows[j]]
         if partner == v:
@@ -95,5 +103,15 @@ def _invert_front(
             for i in range(j * size, j * size + pivots):
                 a, b = z[i], z[i + size]
                 z[i], z[i + size] = a * own[v] + b * other[v], a * other[v] + b * own[partner]
-    blas.subtract_product(scalars, z_pp, z_pb, l_bp, (pivots, pivots, border), False)
-    blas.divide(scalars, z_pp, l_pp, pivots, pivots, False)
+    for i in range(0, pivots, _STRIP):
+        height, start = min(_STRIP, pivots - i), panel + i * size
+        strip, z_ib = blas.block(z, i * size + i, size), blas.block(z, pivots * size + i, size)
+        below, corner = (
+            blas.block(panels, start + pivots, size),
+            blas.block(panels, start + i, size),
+        )
+        blas.subtract_product(scalars, strip, z_ib, below, (height, pivots - i, border), False)
+        blas.divide(scalars, strip, corner, height, pivots - i, False)
+        for j in range(i + height, pivots):
+            for k in range(i, i + height):
+                z[k * size + j] = z[j * size + k]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -12,6 +12,7 @@ from psjax import _ldl
 
 @pytest.mark.parametrize("is_definite", [True, False])
 @settings(max_examples=60)
+@example(seed=0, n=1200, density=0.003)  # Its fronts have several strips, and borders.
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 150), density=st.floats(0, 0.1))
 def test_the_entries_of_the_inverse_on_the_free_variables(is_definite, seed, n, density):
     """The indefinite matrices have tiny diagonal entries, which delay pivots and pair them."""
