@@ -71,7 +71,8 @@ nav:
       - algorithms.md
   - Measurements:
       - benchmarks.md
-      - ablation.md
+      - experiments/results/tables.md
+      - experiments/results/ablation.md
       - reproduction.md
       - experiments/README.md
       - The report's counts: experiments/data/README.md

@@ -175,7 +175,8 @@ def main() -> None:
         f"{comparison():.1f} s."
     )
     header = ["problem", "first solve, s", "wait, s", "unit, s", "wait in units"]
-    publish("first-solves", table(header, sum(kinds.values(), [])), summary)
+    publish("first-solves", table(header, sum(kinds.values(), [])))
+    publish("waits", summary)
 
     firsts = {row[0]: row[1] for rows in kinds.values() for row in rows}
     names = "three variables", "rocket, 201", "torsion", "surface"

@@ -150,8 +150,9 @@ def main() -> None:
         "value and gradient, s",
         "over the value alone",
     ]
-    fits = table(["model", "fitted by", "s", "deviance", "estimates"], rows)
-    publish("mixed-models", fits, table(header, costs), machine())
+    publish("logdet-costs", table(header, costs))
+    header = ["model", "fitted by", "s", "deviance", "estimates"]
+    publish("mixed-models", table(header, rows), machine())
 
 
 if __name__ == "__main__":

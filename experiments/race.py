@@ -30,9 +30,9 @@ HOPELESS = 2.0
 FIXED = "pcg", "pcg-multilevel", "multifrontal"
 WIDER = "beam", "block", "denoising", "allen_cahn", "bratu", "cloth", "regression", "rough"
 PARTS_OF_RACE = {
-    "built-in problems": tuple(psjax.problems.LARGE),
-    "other problems that psjax was tuned on": (*WIDER, *other_kinds.TUNING),
-    "problems of the test half": other_kinds.TEST,
+    "built in, tuned": tuple(psjax.problems.LARGE),
+    "others, tuned": (*WIDER, *other_kinds.TUNING),
+    "test half": other_kinds.TEST,
 }
 FILE = RESULTS / "race.json"
 
@@ -143,19 +143,22 @@ def report(runs: dict[str, dict[str, Any]]) -> None:
         for name, r in runs.items()
     ]
 
-    def summary(names: Iterable[str], kind: str) -> str:
-        first, second = np.transpose([leads(runs[name]) for name in names if name in runs])
-        return (
-            f"Over the {len(first)} {kind}, the lead in geometric mean is "
-            f"{geometric_mean(first):.1f}× for the first solve and {geometric_mean(second):.1f}× "
-            f"for a later one. psjax is ahead on {(first > 1).sum()} and on {(second > 1).sum()}."
-        )
+    def summary(names: Iterable[str]) -> list[Any]:
+        both = np.transpose([leads(runs[name]) for name in names if name in runs])
+        first, later = ([f"{geometric_mean(each):.1f}×", (each > 1).sum()] for each in both)
+        return [both.shape[1], *first, *later]
 
-    summaries = [
-        summary(names, kind) for kind, names in PARTS_OF_RACE.items() if runs.keys() & names
+    publish("race", table(["problem", "n", "psjax", *PEERS, "lead"], rows))
+    rows = [[kind, *summary(names)] for kind, names in PARTS_OF_RACE.items() if runs.keys() & names]
+    header = [
+        "problems",
+        "number",
+        "lead, first solve",
+        "ahead on",
+        "lead, later solve",
+        "ahead on",
     ]
-    header = ["problem", "n", "psjax", *PEERS, "lead"]
-    publish("race", table(header, rows), " ".join(summaries), machine("galahad-optrove", "casadi"))
+    publish("race-leads", table(header, rows), machine("galahad-optrove", "casadi"))
 
     def against_better(r: dict[str, Any]) -> str:
         return figure(r["auto"] / min(r.get(solver, np.inf) for solver in FIXED) or None)

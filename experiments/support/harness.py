@@ -149,11 +149,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def publish(name: str, *parts: str) -> None:
-    """Print a result, and put it between `<!-- name -->` and `<!-- /name -->` in the manual."""
+    """Print a result, and put it between `<!-- name -->` and `<!-- /name -->` in the pages."""
     text = "\n\n".join(parts)
     print(text, end="\n\n")
     between = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- /{name} -->)", re.DOTALL)
-    for page in DOCS.glob("*.md"):
+    for page in (*DOCS.glob("*.md"), *RESULTS.glob("*.md")):
         old = page.read_text(encoding="utf-8")
         if between.search(old):
             page.write_text(between.sub(lambda _: text + "\n", old), encoding="utf-8")
