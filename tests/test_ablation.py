@@ -23,7 +23,7 @@ def test_every_edit_fits_the_source_and_is_undone():
 
 
 def test_the_manual_has_every_rule_and_every_row_that_the_source_cites():
-    manual = (ROOT / "docs" / "ablation.md").read_text(encoding="utf-8")
+    manual = (ROOT / "experiments" / "results" / "ablation.md").read_text(encoding="utf-8")
     source = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("psjax/**/*.py"))
     cited = re.findall(r'Ablation "(.+?)"', source)
     assert cited

@@ -424,3 +424,16 @@ def test_a_square_that_is_subtracted_does_not_spoil_the_bend():
     product = psjax.ElementGroup(lambda y: -2 * (y[0] * y[1]) ** 2, [[0, 1]])
     result = psjax.minimize(psjax.Problem([quartic, product], 2), [1, 0.1])
     assert result.success and result.fun < 1e-12
+
+
+def test_a_fit_of_few_parameters_whose_many_rows_are_in_a_large_group():
+    for seed in range(6):
+        rng, m = np.random.default_rng(seed), 70_000
+        crossed, y = np.c_[rng.integers(5, size=m), 5 + rng.integers(3, size=m)], rng.normal(size=m)
+        variance = 0.7 + 0.1 * seed
+        group = psjax.ElementGroup(
+            lambda u, y, v: (u.sum() - y) ** 2 / (2 * v), crossed, params=y, args=variance
+        )
+        result = psjax.minimize(psjax.Problem([group], 8), np.zeros(8))
+        least = np.linalg.lstsq(design := np.eye(8)[crossed].sum(axis=1), y)[0]
+        assert result.fun == pytest.approx(((design @ least - y) ** 2).sum() / (2 * variance))

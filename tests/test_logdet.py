@@ -282,3 +282,27 @@ def test_the_analysis_and_the_last_factor_of_the_solve_serve(monkeypatch):
 
     factorizations = int(jax.block_until_ready(solve(THETA))[1])
     assert calls.count("analyse") == 1 and calls.count("decompose_definite") <= factorizations
+
+
+@pytest.mark.parametrize("weight", [0.7, 0.9, 1.1, 1.3])
+def test_the_rounding_of_many_terms_does_not_hide_a_flat_direction(weight):
+    rng = np.random.default_rng(0)
+    crossed = np.c_[rng.integers(5, size=70_000), rng.integers(5, 8, size=70_000)]
+    problem = Problem([ElementGroup(lambda y: y.sum() ** 2 / weight, crossed)], 8)
+    with pytest.raises(np.linalg.LinAlgError, match="prior"):
+        psjax.logdet(problem.hessian(np.zeros(8)))
+
+
+@pytest.mark.parametrize("power", [1.5, 2.5])
+def test_infinite_derivatives_for_a_variable_on_its_bound(power):
+    def solve(t):
+        def element(y):
+            return t * y[0] ** power + y[0] + t**3 * (y[1] - t) ** 2
+
+        return psjax.minimize(Problem([ElementGroup(element, [[0, 1]])], 2, [0, None]), np.ones(2))
+
+    def outputs(t):
+        result = solve(t)
+        return result.x[1], psjax.logdet(result.hessian)
+
+    assert_allclose(jax.jacrev(outputs)(2.0), [1, 3 / 2])

@@ -12,17 +12,17 @@ _ROUNDINGS = 45
 # Up to this order the Hessian is factored and inverted as a dense matrix, which needs no Numba.
 LARGEST_DENSE = 300
 
-SINGULAR_ADVICE = (
-    "If f does not change when all variables move together, as in a pose graph or a bundle, hold "
-    "enough of them with Problem(..., fixed=mask). If the run did not converge, go on with it."
-)
+
+def rounding_of(dtype: np.dtype) -> float:
+    """The share of a diagonal entry that is rounding error."""
+    return _ROUNDINGS * float(np.finfo(dtype).eps)
 
 
-def is_definite(factor: "Decomposition | Bordered", diagonal: np.ndarray, eps: float) -> bool:
-    """The power method finds the norm of the inverse, after scaling to a unit diagonal."""
+def is_definite(factor: "Decomposition | Bordered", errors: np.ndarray) -> bool:
+    """Whether it stays so with these errors taken off its diagonal, by the power method."""
     if factor.inertia.negative or factor.inertia.zero:
         return False
-    roots, v = np.sqrt(abs(diagonal)), np.random.default_rng(0).normal(size=len(diagonal))
+    roots, v = np.sqrt(abs(errors)), np.random.default_rng(0).normal(size=len(errors))
     for _ in range(2):
         v = roots * factor.solve(roots * v / (np.linalg.norm(v) or 1))
-    return bool(np.linalg.norm(v) * _ROUNDINGS * eps <= 1)
+    return bool(np.linalg.norm(v) <= 1)

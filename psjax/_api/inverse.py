@@ -4,17 +4,22 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _ldl
-from .._kernels.tracing import real_array
-from .._structure.partitioned import PartitionedHessian, parts_of
-from .definiteness import LARGEST_DENSE, SINGULAR_ADVICE, is_definite
+from .._kernels.tracing import DOUBLE, real_array
+from .._structure.partitioned import PartitionedHessian
+from .definiteness import LARGEST_DENSE, is_definite, rounding_of
 from .variables import Variables
 
 if TYPE_CHECKING:
     from .._ldl import Bordered, Decomposition
+
+_ADVICE = (
+    "If f does not change when all variables move together, as in a pose graph or a bundle, hold "
+    "enough of them with Problem(..., fixed=mask). If the run did not converge, go on with it."
+)
 
 
 class InverseHessian(LinearOperator):
@@ -26,12 +31,12 @@ class InverseHessian(LinearOperator):
     def __init__(
         self,
         hessian: PartitionedHessian,
+        free: Bool[np.ndarray, " n"],
         variables: Variables,
         single: tuple[int, ...] = (),
     ) -> None:
         super().__init__(np.dtype(float), hessian.shape)
-        self._hessian, self._variables, self._single = hessian, variables, single
-        self._free = np.asarray(parts_of(hessian)[1].free)
+        self._hessian, self._free, self._variables, self._single = hessian, free, variables, single
 
     def diagonal(self) -> Float[np.ndarray, " n"]:
         """By a selected inversion, which costs about two factorizations."""
@@ -73,7 +78,7 @@ class InverseHessian(LinearOperator):
         return self
 
     def __reduce__(self) -> tuple:
-        return type(self), (self._hessian, self._variables, self._single)
+        return type(self), (self._hessian, self._free, self._variables, self._single)
 
     @functools.cached_property
     def _factor(self) -> "Decomposition | Bordered":
@@ -97,8 +102,8 @@ class InverseHessian(LinearOperator):
         else:
             plan = _ldl.analyse(int(size), rows, columns, keep=free, border=int(border))
         factor = _ldl.decompose_definite(plan, values, free, np.zeros(len(free)))
-        if factor is None or not is_definite(factor, diagonal * free, np.finfo(float).eps):
+        if factor is None or not is_definite(factor, rounding_of(DOUBLE) * diagonal * free):
             raise np.linalg.LinAlgError(
-                f"the Hessian is singular or indefinite on the free variables. {SINGULAR_ADVICE}"
+                f"the Hessian is singular or indefinite on the free variables. {_ADVICE}"
             )
         return factor

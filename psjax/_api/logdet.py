@@ -17,13 +17,18 @@ from .._kernels.flow import xp
 from .._kernels.tracing import precision_of_call, with_dtype
 from .._solvers.workspace import Pattern, Remote, System, Workspace, kept_for
 from .._structure.partitioned import PartitionedHessian, Source, parts_of
-from .definiteness import LARGEST_DENSE, SINGULAR_ADVICE, is_definite
+from .definiteness import LARGEST_DENSE, is_definite, rounding_of
 
 _Entries = Float[Array, " entries"]
 
 _NOT_CONVERGED = (
     "the solve did not converge, so its Hessian is not that at a minimum. Read result.message, or "
     "take the log-determinant of problem.hessian(result.x) if that is what you want."
+)
+_NOT_DEFINITE = (
+    "the Hessian is not positive definite on the free variables, to within rounding. In a mixed "
+    "model, check that every latent variable has a prior. `psjax.ldl(hessian).null_space()` gives "
+    "the directions in which f is flat."
 )
 _OF_LAGRANGIAN = (
     "logdet is not available for a result with constraints, since the determinant of the "
@@ -66,7 +71,7 @@ def logdet(hessian: PartitionedHessian) -> Any:
     with precision_of_call(like, hessian) as precision:
         whole = with_dtype(whole, precision)
         pattern = Pattern(whole.sparsity(), source.movable)
-        matrix = _Matrix(source.free, whole.diagonal(), np.finfo(dtype).eps)
+        matrix = _Matrix(source.free, whole.diagonal(), rounding_of(dtype))
         if flow.is_direct():
             return _directly(jax.device_get(pattern), whole.entries(), matrix, source)
         trust = source.trust if source.is_differentiable else _constant(source.trust)
@@ -75,11 +80,11 @@ def logdet(hessian: PartitionedHessian) -> Any:
 
 
 class _Matrix(NamedTuple):
-    """What is needed of H besides its entries. `eps` is that of the precision that they had."""
+    """What is needed of H besides its entries. `rounding` is that of their precision."""
 
     free: Array
     diagonal: Vector
-    eps: Any
+    rounding: Any
 
 
 def _directly(pattern: Pattern, entries: _Entries, matrix: _Matrix, source: Source) -> np.float64:
@@ -90,9 +95,7 @@ def _directly(pattern: Pattern, entries: _Entries, matrix: _Matrix, source: Sour
     with workspace.lock:
         value, _ = _on_host(False, workspace, entries, jax.device_get(matrix))
     if np.isnan(value):
-        raise np.linalg.LinAlgError(
-            f"the Hessian is not positive definite on the free variables. {SINGULAR_ADVICE}"
-        )
+        raise np.linalg.LinAlgError(_NOT_DEFINITE)
     return value
 
 
@@ -103,7 +106,9 @@ def _on_host(
     system, factor = System(entries, matrix.free, xp.zeros_like(matrix.diagonal)), None
     if np.isfinite(diagonal := np.where(matrix.free, matrix.diagonal, 0)).all():
         factor = workspace.factor_to_rounding(system, matrix.diagonal)
-    if factor is None or not is_definite(factor, diagonal, matrix.eps):
+    # Each term that is added to an entry may round it once more, and equal ones all the same way.
+    errors = (matrix.rounding + np.finfo(float).eps * workspace.terms) * diagonal
+    if factor is None or not is_definite(factor, errors):
         return np.float64(np.nan), np.full(len(entries), np.nan) if with_slopes else None
     return np.float64(factor.slogdet()[1]), workspace.slopes_of_logdet() if with_slopes else None
 

@@ -368,16 +368,17 @@ def _with_hessian(
 ) -> Result:
     if not state.matrices:
         return result
-    free, is_bound = (
-        objective.free(state.point.x[: len(objective.lower)]),
-        bool(problem.constraints),
-    )
+    has_rows = bool(problem.constraints)
+    free = objective.free(state.point.x[: len(objective.lower)])
+    # Through f it depends on the data, so that `logdet` notices when it is differentiated.
     library = jnp if holds_tracers(state) else np
     trust = library.where(result.success, 1 + 0 * state.point.fun, np.nan)
-    source = Source(objective.movable, free, trust, algorithm.models.are_differentiable, is_bound)
+    source = Source(objective.movable, free, trust, algorithm.models.are_differentiable, has_rows)
     hessian, manifolds = hessian_of(problem, state.matrices, source), manifolds_of(problem)
-    curvature = Curvature(hessian, tangents_of(problem), manifolds.single if manifolds else ())
-    return dataclasses.replace(result, hessian=hessian, _curvature=None if is_bound else curvature)
+    curvature = Curvature(
+        hessian, free, tangents_of(problem), manifolds.single if manifolds else ()
+    )
+    return dataclasses.replace(result, hessian=hessian, _curvature=None if has_rows else curvature)
 
 
 def _plain(leaf: Array) -> Any:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .._iteration.status import CONVERGED, Status
 from .._iteration.step import State
@@ -80,9 +81,10 @@ class Stats(_Record):
 
 @pytree
 class Curvature:
-    """The Hessian at a result, with what its inverse needs to know of the variables."""
+    """The Hessian at a result, and which variables are free there."""
 
     hessian: PartitionedHessian
+    free: Bool[Array, " n"]
     variables: Variables = static()
     single: tuple[int, ...] = static(default=())  # the variables that are one point of a manifold
 
@@ -90,7 +92,7 @@ class Curvature:
     def inverse(self) -> "InverseHessian":
         from .inverse import InverseHessian  # SciPy takes a while to load.
 
-        return InverseHessian(self.hessian, self.variables, self.single)
+        return InverseHessian(self.hessian, np.asarray(self.free), self.variables, self.single)
 
 
 class Result(_Record):

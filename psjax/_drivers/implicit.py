@@ -132,11 +132,24 @@ def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         return models.as_formulas(here, solution.x)
 
     try:
-        return matrices, eqx.filter_jvp(formulas, primals[2:], tangents[2:])[1]
+        return matrices, _finite_jvp(formulas, primals[2:], tangents[2:])
     except (TypeError, ValueError, NotImplementedError):
         # The elements have no third derivatives, which those of x and f do not need.
         unknown, real = jnp.nan * tangents[3].fun, eqx.filter(matrices, eqx.is_inexact_array)
         return matrices, jax.tree.map(lambda h: jnp.broadcast_to(unknown, h.shape), real)
+
+
+def _finite_jvp(function: Callable[..., PyTree], primals: tuple, tangents: tuple) -> PyTree:
+    """With zero for each factor of the chain rule that is not finite, as that of √x is at a fixed
+    0. Times a change of zero it would give NaN, also in the derivatives of other results."""
+    moves = jax.tree.map(lambda d: d is not None, tangents, is_leaf=lambda d: d is None)
+    moving, still = eqx.partition(primals, moves, is_leaf=lambda x: x is None)
+
+    def of_moving(moving: tuple) -> PyTree:
+        return eqx.filter(function(*eqx.combine(moving, still)), eqx.is_inexact_array)
+
+    linear = eqx.filter_closure_convert(jax.linearize(of_moving, moving)[1], tangents)
+    return jax.tree.map(lambda a: finite(a) if eqx.is_inexact_array(a) else a, linear)(tangents)
 
 
 def _solve(

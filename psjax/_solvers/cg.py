@@ -14,6 +14,7 @@ from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.pytrees import is_extension
 from .._kernels.store import Loop
+from .._structure.hessian import Hessian
 from .._structure.objective import Objective
 from .interface import Counts, Direction, Solver, Subproblem, longest_step
 from .preconditioners import Diagonal, Preconditioner
@@ -174,7 +175,7 @@ def _product(subproblem: Subproblem, v: Vector, assembles: ArrayLike) -> Vector:
     if (loops := subproblem.loops) is None:
         return subproblem.matvec(v)
     hessian, context = subproblem.elements, subproblem.context
-    if assembles and context.sizes.is_compact:
+    if assembles and context.sizes.is_compact and isinstance(hessian, Hessian):
         product = context.workspace.call(_assembled_product, v, hessian.entries(), v)
     else:
         product = hessian.times(v)

@@ -21,6 +21,7 @@ from .. import _ldl
 from .._kernels import accounts, compiler, flow
 from .._kernels.callback import on_host
 from .._kernels.pytrees import pytree
+from .._kernels.thresholds import shares
 from .._structure.objective import Objective
 from .._structure.sparsity import Sparsity
 from .._system.threads import interruptibly
@@ -42,8 +43,6 @@ _SUMMED_FROM_ENTRIES = 200_000
 # Seconds, as in `accounts`: what a dense factor loses to a sparse one.
 _DENSE_PER_CUBE, _DENSE_PER_SQUARE, _SPARSE_FIXED = 1.5e-11, 1e-8, 1e-4
 _USUAL_FACTORIZATIONS = 20
-# In double precision a solve raises the diagonal by a share of 16ε, which is less than this.
-_GUARD = 4e-15
 
 
 class Pattern(NamedTuple):
@@ -174,11 +173,11 @@ class Workspace:
         self, system: System, diagonal: Float[Array, " n"]
     ) -> "Decomposition | Bordered | None":
         """As `factor` without pivoting, but the latest serves if only its shift differs, and by no
-        more than the guard against rounding that a solve adds to this diagonal."""
+        more than the guard that a solve in double precision adds to this diagonal."""
         if self.system is not None and self._threshold is None:
             shifted = system._replace(shift=self.system.shift)
-            is_guard = (abs(shifted.shift) <= _GUARD * abs(diagonal))[system.free].all()
-            if is_guard and shifted.equals(self.system):
+            guard = 2 * shares(diagonal.astype(float)).rounding * abs(diagonal)
+            if (abs(shifted.shift) <= guard)[system.free].all() and shifted.equals(self.system):
                 return self.latest
         return self.factor(system, pivoting=False)
 
@@ -190,6 +189,13 @@ class Workspace:
             return inverse * self._multiplicities
         inverse[len(self._movable) :] *= 2
         return inverse[self.assembly.places]
+
+    @functools.cached_property
+    def terms(self) -> np.ndarray:
+        """How many entries add up to each variable's place on the diagonal."""
+        sparsity, movable = jax.device_get(self.pattern)
+        read = np.concatenate([u.variables for u in sparsity.triangles], axis=None)
+        return np.bincount(read, minlength=len(movable))[: len(movable)]
 
     @functools.cached_property
     def _multiplicities(self) -> np.ndarray:
