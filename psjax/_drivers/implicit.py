@@ -106,7 +106,6 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     return solution, jax.tree.map(lambda d: trust * d, Solution(*changes))
 
 
-@eqx.filter_custom_jvp
 def following(
     matrices: tuple[Matrices, ...],
     models: HessianModels | None,
@@ -116,13 +115,19 @@ def following(
 ) -> tuple[Matrices, ...]:
     """A run's last matrices, as functions of the data and the solution. They keep their bits, so
     that the run's last factor still serves. Without `models`, all of them are exact."""
+    real, indices = eqx.partition(matrices, eqx.is_inexact_array)
+    return eqx.combine(_following(real, models, objective, solution, multipliers), indices)
+
+
+@eqx.filter_custom_jvp
+def _following(matrices: PyTree, *_: PyTree) -> PyTree:
     return matrices
 
 
-@following.def_jvp
+@_following.def_jvp
 @flow.usual_jax()
 def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    matrices, models = following(*primals), primals[1]
+    matrices, models = _following(*primals), primals[1]
 
     def formulas(objective: Objective, solution: Solution, multipliers: Vector | None) -> PyTree:
         here = objective.around(solution)
@@ -135,8 +140,8 @@ def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         return matrices, _finite_jvp(formulas, primals[2:], tangents[2:])
     except (TypeError, ValueError, NotImplementedError):
         # The elements have no third derivatives, which those of x and f do not need.
-        unknown, real = jnp.nan * tangents[3].fun, eqx.filter(matrices, eqx.is_inexact_array)
-        return matrices, jax.tree.map(lambda h: jnp.broadcast_to(unknown, h.shape), real)
+        unknown = jnp.nan * tangents[3].fun
+        return matrices, jax.tree.map(lambda h: jnp.broadcast_to(unknown, h.shape), matrices)
 
 
 def _finite_jvp(function: Callable[..., PyTree], primals: tuple, tangents: tuple) -> PyTree:
