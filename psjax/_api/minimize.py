@@ -371,7 +371,7 @@ def _with_hessian(
     has_rows = bool(problem.constraints)
     free = objective.free(state.point.x[: len(objective.lower)])
     # Through f it depends on the data, so that `logdet` notices when it is differentiated.
-    library = jnp if holds_tracers(state) else np
+    library = jnp if holds_tracers((result.success, state.point.fun)) else np
     trust = library.where(result.success, 1 + 0 * state.point.fun, np.nan)
     source = Source(objective.movable, free, trust, algorithm.models.are_differentiable, has_rows)
     hessian, manifolds = hessian_of(problem, state.matrices, source), manifolds_of(problem)

@@ -73,8 +73,8 @@ class Anchor:
 
     def at(self, x: Vector, coordinates: Coordinates, is_here: bool = False) -> "Anchor":
         """Any padding of x is left out."""
-        moved = {"coordinates": coordinates, "x": x[: len(self.x)], "is_here": is_here}
-        return dataclasses.replace(self, before=None, **moved)
+        x = x[: len(self.x)]
+        return dataclasses.replace(self, coordinates=coordinates, x=x, before=None, is_here=is_here)
 
     def reached(self, x: Vector) -> Coordinates:
         """By the step from here to x."""
@@ -172,9 +172,11 @@ def settled(anchor: Anchor) -> Anchor:
         points, slopes, bends = anchor.along_axes(i)
         changed = jnp.where((slopes != 0) | (bends != 0), points, 0)
         size, slope, bend = (jnp.linalg.norm(each, axis=1) for each in (changed, slopes, bends))
-        sizes = jnp.minimum(size / slope, slope / bend) * slope / slope
+        radius = slope / bend
+        has_slope = (slope > 0) & jnp.isfinite(slope)
+        sizes = jnp.where(has_slope, jnp.minimum(size / slope, radius), jnp.nan)
         is_on = (abs(points.T - given) <= shares(given).rounding * abs(given)).all(1, keepdims=True)
-        lengths = jax.lax.stop_gradient((sizes.T, _QUARTER_TURN * (slope / bend).T))
+        lengths = jax.lax.stop_gradient((sizes.T, _QUARTER_TURN * radius.T))
         return _unless(is_on, given, points.T), *lengths
 
     parts = zip(*(of_span(*each) for each in anchor.numbered()), strict=True)
