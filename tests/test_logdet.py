@@ -1,5 +1,7 @@
 """`logdet` and the derivative of `result.hessian`, against dense JAX."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -267,14 +269,19 @@ def test_bad_input_is_named():
         psjax.logdet(jax.vmap(problem.hessian)(np.zeros((2, N))))
 
 
-def test_the_analysis_and_the_last_factor_of_the_solve_serve(monkeypatch):
+@pytest.fixture
+def calls(monkeypatch):
+    """The names of the analyses and factorizations, as they are made."""
     calls = []
     monkeypatch.setattr(workspace, "_kept", [])
     for name in ("analyse", "decompose_definite"):
         function = getattr(_ldl, name)
         counted = lambda *a, name=name, f=function, **k: calls.append(name) or f(*a, **k)  # noqa: E731
         monkeypatch.setattr(_ldl, name, counted)
+    return calls
 
+
+def test_the_analysis_and_the_last_factor_of_the_solve_serve(calls):
     @jax.jit
     def solve(theta):
         mode = psjax.minimize(Problem(chain(theta), N), np.zeros(N), solver="multifrontal")
@@ -282,6 +289,54 @@ def test_the_analysis_and_the_last_factor_of_the_solve_serve(monkeypatch):
 
     factorizations = int(jax.block_until_ready(solve(THETA))[1])
     assert calls.count("analyse") == 1 and calls.count("decompose_definite") <= factorizations
+
+
+def long_chain(n=1001, extra=(), **options):
+    counts = np.random.default_rng(0).poisson(2, n)
+    groups = [
+        ElementGroup(poisson, np.c_[:n], params=1.0 * counts, args=THETA),
+        ElementGroup(spring, np.c_[: n - 1, 1:n], args=THETA),
+    ]
+    return Problem([*groups, *extra], n, **options)
+
+
+def test_so_do_those_of_a_direct_solve(calls):
+    mode = psjax.minimize(long_chain(), np.zeros(1001), solver="multifrontal")
+    calls.clear()
+    value = psjax.logdet(mode.hessian)
+    assert not calls
+    assert_allclose(value, np.linalg.slogdet(mode.hessian.to_scipy().toarray())[1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("hessian", ["auto", "bfgs", "sr1", "finite-difference"])
+@pytest.mark.parametrize("n", [37, 1001])
+def test_a_kept_factor_gives_the_value_of_a_new_one(hessian, n):
+    """With padding, fixed variables, active bounds, residuals and a long sum."""
+    extra = [
+        ResidualGroup(lambda y: jnp.sin(y[0]) - y[1], np.c_[: n - 2, 2:n]),
+        ElementGroup(lambda y: y[0], np.c_[:n], outer=lambda s: s**2 / n),
+    ]
+    problem = long_chain(n, extra, lower=0, fixed=np.arange(n) % 7 == 0)
+    mode = psjax.minimize(problem, np.ones(n), hessian=hessian, solver="multifrontal")
+    free = (mode.x > 0) & (np.arange(n) % 7 > 0)
+    dense = mode.hessian.to_scipy().toarray()[free][:, free]
+    assert_allclose(psjax.logdet(mode.hessian), np.linalg.slogdet(dense)[1], rtol=1e-10)
+
+
+def test_the_factor_goes_with_its_result_or_at_the_next_solve():
+    def solve():
+        return psjax.minimize(long_chain(), np.zeros(1001), solver="multifrontal")
+
+    def workspaces():
+        gc.collect()
+        return sum(type(each) is workspace.Workspace for each in gc.get_objects())
+
+    results = [solve()]
+    with_one = workspaces()
+    results.append(solve())
+    assert workspaces() == with_one
+    results.clear()
+    assert workspaces() == with_one - 1
 
 
 @pytest.mark.parametrize("weight", [0.7, 0.9, 1.1, 1.3])

@@ -4,6 +4,7 @@ That trace needs H⁻¹ only where H has entries, which is what a selected inver
 """
 
 import functools
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,17 @@ from .._kernels.flow import xp
 from .._kernels.tracing import precision_of_call, with_dtype
 from .._solvers.workspace import Pattern, Remote, System, Workspace, kept_for
 from .._structure.partitioned import PartitionedHessian, Source, parts_of
+from .._system.memory import total_memory
 from .definiteness import LARGEST_DENSE, is_definite, rounding_of
 
 _Entries = Float[Array, " entries"]
+
+# The latest direct solve's workspace, and its Hessian with the padding that the workspace expects.
+# They go with the result's Hessian, or when the next solve starts.
+_latest: weakref.WeakKeyDictionary[PartitionedHessian, tuple[PartitionedHessian, Workspace]]
+_latest = weakref.WeakKeyDictionary()
+# A factor is not kept if it takes more than this share of the memory, which the user may need.
+_MOST_KEPT = 0.05
 
 _NOT_CONVERGED = (
     "the solve did not converge, so its Hessian is not that at a minimum. Read result.message, or "
@@ -62,6 +71,7 @@ def logdet(hessian: PartitionedHessian) -> Any:
             f"logdet takes result.hessian or problem.hessian(x), not {type(hessian).__name__}. "
             "For a SciPy matrix, use psjax.ldl(matrix).slogdet()."
         )
+    hessian, workspace = _latest.get(hessian, (hessian, None))
     whole, source = parts_of(hessian)
     if source.has_constraints:
         raise TypeError(_OF_LAGRANGIAN)
@@ -73,10 +83,22 @@ def logdet(hessian: PartitionedHessian) -> Any:
         pattern = Pattern(whole.sparsity(), source.movable)
         matrix = _Matrix(source.free, whole.diagonal(), rounding_of(dtype))
         if flow.is_direct():
-            return _directly(jax.device_get(pattern), whole.entries(), matrix, source)
+            return _directly(workspace or _workspace_for(pattern), whole.entries(), matrix, source)
         trust = source.trust if source.is_differentiable else _constant(source.trust)
         matrix = jax.lax.stop_gradient(matrix)
         return _traced(whole.entries(), Remote(pattern), matrix) * xp.asarray(trust, precision)
+
+
+def keep_factor(
+    hessian: PartitionedHessian, padded: PartitionedHessian, workspace: Workspace
+) -> None:
+    """So that `logdet` of a direct solve's Hessian can use that solve's analysis and factor."""
+    if workspace.latest is not None and workspace.analysis.memory <= _MOST_KEPT * total_memory():
+        _latest[hessian] = padded, workspace
+
+
+def drop_factor() -> None:
+    _latest.clear()
 
 
 class _Matrix(NamedTuple):
@@ -87,11 +109,15 @@ class _Matrix(NamedTuple):
     rounding: Any
 
 
-def _directly(pattern: Pattern, entries: _Entries, matrix: _Matrix, source: Source) -> np.float64:
+def _workspace_for(pattern: Pattern) -> Workspace:
+    pattern = jax.device_get(pattern)
+    is_small = len(pattern.movable) <= LARGEST_DENSE
+    return Workspace(pattern, dense=True) if is_small else kept_for(pattern)
+
+
+def _directly(workspace: Workspace, entries: _Entries, matrix: _Matrix, source: Source) -> Any:
     if np.isnan(source.trust):
         raise ValueError(_NOT_CONVERGED)
-    is_small = len(matrix.free) <= LARGEST_DENSE
-    workspace = Workspace(pattern, dense=True) if is_small else kept_for(pattern)
     with workspace.lock:
         value, _ = _on_host(False, workspace, entries, jax.device_get(matrix))
     if np.isnan(value):

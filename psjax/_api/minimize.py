@@ -27,11 +27,12 @@ from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, r
 from .._methods.report.trust_region import TrustRegion
 from .._models.models import HessianModel
 from .._structure.objective import Objective
-from .._structure.partitioned import Source, parts_of
+from .._structure.partitioned import PartitionedHessian, Source, parts_of
 from .._structure.sums import Composition
 from . import choices
 from .constraints import members_of, split_rows, worst_rows
 from .history import History
+from .logdet import drop_factor, keep_factor
 from .max_step import limiter
 from .problem import (
     Problem,
@@ -190,6 +191,7 @@ def minimize(
     accounting = accounts.new_run(objective.sizes.variables, objective.sizes.reads)
     with own_settings(), compiling, accounting, progress_line(progress) as show:
         show("compiling")
+        drop_factor()
         run = DirectRun(objective, algorithm, tolerances, options, watch)
         run.start(start._replace(x=first))
         if run.state.status == INVALID_START:
@@ -353,8 +355,14 @@ def _direct_result(
     phases, solve = run.workspace.seconds, watch.solving
     seconds = {"compile": watch.compiling, **phases}
     seconds |= {"iteration": max(solve - sum(phases.values()), 0.0), "solve": solve}
+    result = _with_hessian(problem, objective, algorithm, state, result)
+    if result.hessian is not None and state.duals is None:
+        ours, source = run.objective, parts_of(result.hessian)[1]
+        source = dataclasses.replace(source, movable=ours.movable, free=ours.free(state.point.x))
+        padded = PartitionedHessian(ours.hessian(state.matrices), source)
+        keep_factor(result.hessian, padded, run.workspace)
     return dataclasses.replace(
-        _with_hessian(problem, objective, algorithm, state, result),
+        result,
         status=status,
         stats=dataclasses.replace(
             result.stats, fill_ratio=fill_ratio, seconds=seconds, solver=solver

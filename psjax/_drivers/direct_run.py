@@ -107,6 +107,11 @@ class DirectRun:
         self.state: State
 
     @property
+    def objective(self) -> Objective:
+        """With any padding."""
+        return self._setting.objective
+
+    @property
     def history(self) -> np.ndarray:
         columns = [(name, _COLUMN_TYPES.get(name, float)) for name in self._entries(0.0)]
         return np.array(self._rows, columns)
