@@ -293,3 +293,16 @@ def test_a_run_with_rows_resumes_to_a_finer_gtol(tmp_path):
     for gtol in (1e-3, 1e-14):
         result = psjax.minimize(problem, [1, 0], gtol=gtol, checkpoint=tmp_path / "run")
         assert result.success and 4 * abs(result.x[0]) ** 3 <= gtol
+
+
+@pytest.mark.parametrize("limit", [1e4, 1e12])
+@pytest.mark.parametrize("size", [-1, 1e-3, 1])
+def test_wrong_multipliers_on_rows_far_from_their_limits(limit, size):
+    rng = np.random.default_rng(0)
+    rows = scipy.optimize.LinearConstraint(rng.normal(size=(4, 6)), ub=limit)
+    target, multipliers = rng.normal(size=6), [size * rng.uniform(size=4)]
+    squares = ElementGroup(lambda y, t: (y[0] - t) ** 2, np.arange(6)[:, None], params=target)
+    problem = Problem([squares], 6, constraints=rows)
+    result = psjax.minimize(problem, np.zeros(6), multipliers=multipliers)
+    assert result.success and result.nfev <= 15
+    assert_allclose(result.x, target, atol=1e-9)

@@ -129,6 +129,7 @@ INTERIOR = [
         ("they yield at a tiny μ too", "control.mu, _LEAST_MU, 1", "control.mu, 0, 1"),
         ("the restoration keeps near its start", "restores * _PROXIMITY", "0"),
         ("a raised diagonal", "rounding * abs(of_w)", "rounding * 0 * of_w"),
+        ("a far slack follows its row", "xp.where(is_far,", f"xp.where({_NO},"),
         ("fading curvature", "1 / (1 + corrections.shift / LARGE_SHIFT)", "1.0"),
         ("δ is relative to large variables", "abs(xp.append(x, control.slacks))", "0"),
     ),
@@ -190,6 +191,7 @@ AUGMENTED = _in(
     "_methods.augmented.method",
     ("rough minimizations", "left <= _ROUGH * added", "left <= 0"),
     ("ρ stays while λ settles", "~(change <= _SETTLING * old.change)", "flow.TRUE"),
+    ("a warm start has a larger ρ", "else _RISE**3", "else _RISE"),
     ("a return from infinity", "is_lost = (inner.status == UNBOUNDED)", f"is_lost = {_NO}"),
     ("a return when first stuck", "is_stuck & old.was_stuck", "is_stuck"),
     ("a look back when stuck again", "(share > passable) * share", "0 * share"),
@@ -227,6 +229,7 @@ HARD_CASES = {
     "also where CG may miss them": "test_a_trend_in_dates_among_many_other_parameters",
     "a second attempt from a saddle point": "test_a_saddle_point_with_a_row_is_left",
     "fading curvature": "test_a_huge_shift_does_not_lead_the_chain_off_its_length",
+    "a far slack follows its row": "test_wrong_multipliers_on_rows_far_from_their_limits",
     "a raised diagonal": "test_nor_does_a_constant_beside_that_row",
     "Armijo's rule near feasibility": "test_a_step_that_keeps_linear_rows_must_lower_f",
     "rounding errors of φ are excused": "test_a_huge_constant_with_a_row",
@@ -242,5 +245,8 @@ HARD_CASES = {
     "CG before any analysis": "test_auto_does_not_analyse_while_a_few_cg_steps_suffice",
     "a long solve by multigrid checks the survey": "test_auto_finds_that_a_tree_is_cheap_to_factor",
     "delayed pivots raise the price": "test_auto_learns_what_a_factorization_really_costs",
+    "a warm start has a larger ρ": (
+        "test_a_warm_start_stays_at_a_minimum_where_the_lagrangian_is_not_convex"
+    ),
     "a look back when stuck again": "test_a_product_that_has_fallen_to_zero_is_not_infeasible",
 }

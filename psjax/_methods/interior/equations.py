@@ -27,7 +27,7 @@ _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
 # The rows yield by at least this times μ^¼, which bounds the multipliers of dependent rows. With a
 # μ under the second number, their rounding errors would move those. Ablation "yielding rows".
-_YIELD, _LEAST_MU = 1e-10, 1e-8
+_YIELD, _LEAST_MU = 1e-12, 1e-8
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
@@ -39,6 +39,7 @@ class Equations(NamedTuple):
     shift: Vector  # what is added to the diagonal, for v
     sizes: Vector  # of v, to which δ is relative
     give: RowVector  # the inverse of the diagonal for the slacks, or 0 where they are fixed
+    softness: RowVector  # by how much a row may miss its slack for each unit of its multiplier
     corrections: Corrections
 
     @staticmethod
@@ -58,13 +59,13 @@ class Equations(NamedTuple):
         diagonal = blocks.total(control.z / control.gaps) + shift
         give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
         yielding = corrections.yielding * _YIELD * xp.clip(control.mu, _LEAST_MU, 1) ** 0.25
-        softness = give + xp.where(restores, 1 / weights, 0) + yielding * rows**2 / unit
+        softness = xp.where(restores, 1 / weights, 0) + yielding * rows**2 / unit
         free = xp.append(box.movable[:n], box.is_limited)
-        system = System(entries, free, xp.append(diagonal[:n], -softness))
-        return Equations(system, shift, sizes, give, corrections)
+        system = System(entries, free, xp.append(diagonal[:n], -give - softness))
+        return Equations(system, shift, sizes, give, softness, corrections)
 
     def solve(
-        self, setting: Setting, gradient: Vector, residuals: RowVector
+        self, setting: Setting, state: State, gradient: Vector, residuals: RowVector
     ) -> tuple[Step, Array, Array]:
         """For this gradient of the Lagrangian with its barrier, and these residuals of the rows.
 
@@ -74,7 +75,11 @@ class Equations(NamedTuple):
         b = -xp.append(gradient[:n], residuals + self.give * gradient[n:])
         b = xp.where(self.system.free, b, 0)
         y, verdict, care = kkt.solve(setting.workspace, self.system, n, b, care)
-        return Step(xp.append(y[:n], self.give * (y[n:] - gradient[n:])), y[n:]), verdict, care
+        # Far from its limits a slack follows its row, since `give` would magnify rounding errors.
+        of_row = setting.objective.required_constraints.times(state.duals.at, y[:n]) + residuals
+        is_far = self.give * abs(y[n:]) > self.sizes[n:]
+        ds = xp.where(is_far, of_row - self.softness * y[n:], self.give * (y[n:] - gradient[n:]))
+        return Step(xp.append(y[:n], ds), y[n:]), verdict, care
 
 
 class Affine(NamedTuple):
@@ -104,7 +109,7 @@ def affine_step(setting: Setting, state: State) -> Affine:
 
     def attempt(tried: Corrections, counts: Counts) -> Affine:
         equations = Equations.at(setting, state, tried, diagonal)
-        step, verdict, care = equations.solve(setting, gradient, residuals)
+        step, verdict, care = equations.solve(setting, state, gradient, residuals)
         cases = [verdict == each for each in (kkt.SOLVED, kkt.NONCONVEX, kkt.DEPENDENT)]
         last = xp.where(cases[0] & (tried.shift > 0), tried.shift, old.last_shift)
         equations = equations._replace(corrections=tried._replace(last_shift=last, care=care))

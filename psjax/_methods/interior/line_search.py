@@ -51,7 +51,7 @@ def advanced(setting: Setting, state: State, affine: Affine) -> tuple[State, Sea
     gradient = affine.gradient + box.slope(products / here.gaps, unit * mu)
 
     def step_for(residuals: RowVector) -> Step:
-        return affine.equations.solve(setting, gradient, residuals)[0]
+        return affine.equations.solve(setting, state, gradient, residuals)[0]
 
     has_barrier = box.has_bound.any() & affine.is_solved
     step = flow.update_if(has_barrier, lambda _: step_for(affine.residuals), affine.step)
