@@ -323,6 +323,20 @@ def test_a_kept_factor_gives_the_value_of_a_new_one(hessian, n):
     assert_allclose(psjax.logdet(mode.hessian), np.linalg.slogdet(dense)[1], rtol=1e-10)
 
 
+@pytest.mark.parametrize(("n", "weight"), [(1026, 1e12), (4098, 2e13)])
+def test_neither_the_shift_nor_the_padding_of_a_solve_shows_at_a_stiff_last_spring(n, weight):
+    weights = np.r_[np.ones(n - 2), weight]
+    springs = ElementGroup(
+        lambda u, w: w * (u[1] - u[0]) ** 2 / 2, np.c_[: n - 1, 1:n], params=weights
+    )
+    priors = ElementGroup(lambda u: (u[0] - 1) ** 2 / 2, np.c_[:n])
+    mode = psjax.minimize(Problem([springs, priors], n), np.zeros(n), solver="multifrontal")
+    held, exact = 1.0, 0.0  # Eliminating from the end, with springs in series, cancels nothing.
+    for w in weights[::-1]:
+        held, exact = 1 + held * w / (held + w), exact + np.log(held + w)
+    assert psjax.logdet(mode.hessian) == pytest.approx(exact + np.log(held), abs=5e-16 * weight)
+
+
 def test_the_factor_goes_with_its_result_or_at_the_next_solve():
     def solve():
         return psjax.minimize(long_chain(), np.zeros(1001), solver="multifrontal")

@@ -306,3 +306,32 @@ def test_wrong_multipliers_on_rows_far_from_their_limits(limit, size):
     result = psjax.minimize(problem, np.zeros(6), multipliers=multipliers)
     assert result.success and result.nfev <= 15
     assert_allclose(result.x, target, atol=1e-9)
+
+
+def projection(rows, target, **options):
+    squares = ElementGroup(lambda y, t: (y[0] - t) ** 2, np.arange(5)[:, None], params=target)
+    return psjax.minimize(Problem([squares], 5, constraints=rows), 0 * target, **options)
+
+
+def with_a_dependent_row():
+    """Three equalities of rank 2, a target, and the nearest point that meets them."""
+    rng = np.random.default_rng(0)
+    a, x, target = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=5)
+    rows = np.r_[a, [0.3 * a[0] + 0.7 * a[1]]]
+    nearest = target + np.linalg.pinv(a) @ a @ (x - target)
+    return scipy.optimize.LinearConstraint(rows, rows @ x, rows @ x), target, nearest
+
+
+def test_dependent_rows_in_single_precision():
+    rows, target, nearest = with_a_dependent_row()
+    result = jax.jit(lambda t: projection(rows, t))(target.astype(np.float32))
+    assert result.success
+    assert_allclose(result.x, nearest, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1e12, 1e14, 1e16])
+def test_huge_multipliers_that_cancel_do_not_hide_the_gradient(size):
+    rows, target, nearest = with_a_dependent_row()
+    result = projection(rows, target, multipliers=[size * np.array([0.3, 0.7, -1])])
+    assert result.success
+    assert_allclose(result.x, nearest, atol=1e-6)

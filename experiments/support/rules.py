@@ -125,7 +125,7 @@ INTERIOR = [
     ),
     *_in(
         "_methods.interior.equations",
-        ("yielding rows", "corrections.yielding * _YIELD", "(corrections.yielding - 1) * _YIELD"),
+        ("yielding rows", "corrections.yielding * usual", "(corrections.yielding - 1) * usual"),
         ("they yield at a tiny μ too", "control.mu, _LEAST_MU, 1", "control.mu, 0, 1"),
         ("the restoration keeps near its start", "restores * _PROXIMITY", "0"),
         ("a raised diagonal", "rounding * abs(of_w)", "rounding * 0 * of_w"),

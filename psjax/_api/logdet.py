@@ -18,6 +18,7 @@ from .._kernels.flow import xp
 from .._kernels.tracing import precision_of_call, with_dtype
 from .._solvers.workspace import Pattern, Remote, System, Workspace, kept_for
 from .._structure.partitioned import PartitionedHessian, Source, parts_of
+from .._structure.sparsity import Sparsity
 from .._system.memory import total_memory
 from .definiteness import LARGEST_DENSE, is_definite, rounding_of
 
@@ -29,6 +30,9 @@ _latest: weakref.WeakKeyDictionary[PartitionedHessian, tuple[PartitionedHessian,
 _latest = weakref.WeakKeyDictionary()
 # A factor is not kept if it takes more than this share of the memory, which the user may need.
 _MOST_KEPT = 0.05
+# A solve's factor has rounding errors added to its diagonal. It does not serve if they could change
+# an eigenvalue by more than this share.
+_MOST_BIAS = 1e-9
 
 _NOT_CONVERGED = (
     "the solve did not converge, so its Hessian is not that at a minimum. Read result.message, or "
@@ -71,8 +75,8 @@ def logdet(hessian: PartitionedHessian) -> Any:
             f"logdet takes result.hessian or problem.hessian(x), not {type(hessian).__name__}. "
             "For a SciPy matrix, use psjax.ldl(matrix).slogdet()."
         )
-    hessian, workspace = _latest.get(hessian, (hessian, None))
-    whole, source = parts_of(hessian)
+    padded, workspace = _latest.get(hessian, (hessian, None))
+    whole, source = parts_of(padded)
     if source.has_constraints:
         raise TypeError(_OF_LAGRANGIAN)
     if np.ndim(source.free) > 1:
@@ -83,7 +87,8 @@ def logdet(hessian: PartitionedHessian) -> Any:
         pattern = Pattern(whole.sparsity(), source.movable)
         matrix = _Matrix(source.free, whole.diagonal(), rounding_of(dtype))
         if flow.is_direct():
-            return _directly(workspace or _workspace_for(pattern), whole.entries(), matrix, source)
+            workspace, own = workspace or _workspace_for(pattern), parts_of(hessian)[0].sparsity()
+            return _directly(workspace, whole.entries(), matrix, source, own)
         trust = source.trust if source.is_differentiable else _constant(source.trust)
         matrix = jax.lax.stop_gradient(matrix)
         return _traced(whole.entries(), Remote(pattern), matrix) * xp.asarray(trust, precision)
@@ -115,26 +120,37 @@ def _workspace_for(pattern: Pattern) -> Workspace:
     return Workspace(pattern, dense=True) if is_small else kept_for(pattern)
 
 
-def _directly(workspace: Workspace, entries: _Entries, matrix: _Matrix, source: Source) -> Any:
+def _directly(
+    workspace: Workspace, entries: _Entries, matrix: _Matrix, source: Source, unpadded: Sparsity
+) -> Any:
     if np.isnan(source.trust):
         raise ValueError(_NOT_CONVERGED)
     with workspace.lock:
-        value, _ = _on_host(False, workspace, entries, jax.device_get(matrix))
+        value, _ = _on_host(False, workspace, entries, jax.device_get(matrix), unpadded)
     if np.isnan(value):
         raise np.linalg.LinAlgError(_NOT_DEFINITE)
     return value
 
 
 def _on_host(
-    with_slopes: bool, workspace: Workspace, entries: _Entries, matrix: _Matrix
+    with_slopes: bool,
+    workspace: Workspace,
+    entries: _Entries,
+    matrix: _Matrix,
+    unpadded: Sparsity | None = None,
 ) -> tuple[np.float64, Any]:
     """The value, and if asked its derivative with respect to each entry. Both may be NaN."""
     system, factor = System(entries, matrix.free, xp.zeros_like(matrix.diagonal)), None
     if np.isfinite(diagonal := np.where(matrix.free, matrix.diagonal, 0)).all():
         factor = workspace.factor_to_rounding(system, matrix.diagonal)
     # Each term that is added to an entry may round it once more, and equal ones all the same way.
-    errors = (matrix.rounding + np.finfo(float).eps * workspace.terms) * diagonal
-    if factor is None or not is_definite(factor, errors):
+    terms = jax.device_get(unpadded or workspace.pattern.sparsity).terms()
+    terms = np.pad(terms, (0, len(diagonal) - len(terms)))
+    errors = (matrix.rounding + np.finfo(float).eps * terms) * diagonal
+    if factor is not None and not is_definite(factor, errors / _MOST_BIAS):
+        factor = workspace.factor(system, pivoting=False)
+        factor = factor if factor is not None and is_definite(factor, errors) else None
+    if factor is None:
         return np.float64(np.nan), np.full(len(entries), np.nan) if with_slopes else None
     return np.float64(factor.slogdet()[1]), workspace.slopes_of_logdet() if with_slopes else None
 

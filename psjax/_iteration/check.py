@@ -124,7 +124,7 @@ def verdict(
     typical = blocks.finite(xp.sqrt(xp.vdot(c * sizes, sizes) / objective.sizes.variables / c))
     allowed = xp.where(forces > 0, small * (sizes + small * typical), xp.inf)
     is_short = (d <= allowed).all()
-    noise = rounding * (terms + is_short * c * abs(x))
+    noise = rounding * is_short * c * abs(x)
     scale = own_scale + is_short * small**2 * xp.vdot(origin.forces, sizes)
     unseen = rounding * xp.vdot(xp.maximum(d, reach), terms)
     unseen += is_short * rounding**2 * xp.vdot(c * x, x)
@@ -132,14 +132,15 @@ def verdict(
     told = xp.maximum(MOST_SHIFTED * (decrement - unseen), small**2 * decrement)
     is_determined = ~matters | (newton.shifted <= told + negligible * own_scale)
 
-    # A heavy term must not hide a light one, nor a matrix that is far too large a gradient.
+    # A heavy term must not hide a light one, nor huge multipliers or a huge matrix a gradient.
     by_force, by_gain = slope / (small * terms), slope * reach / (negligible * scale)
     uneven = xp.fmin(xp.fmin(by_force, by_gain), reach / allowed)
     error = xp.maximum(error, small**2 * xp.where((uneven > 1) & (reach > 0), uneven, 0).max())
-    work = xp.vdot(slope, xp.minimum(room, sizes)) * matters
+    work = xp.vdot(slope + rounding * terms, xp.minimum(room, sizes)) * matters
     is_balanced = work <= xp.vdot(small * (forces + origin.forces) + noise, sizes)
 
-    steepest = xp.maximum(xp.where(slope > noise, xp.minimum(slope, room), 0).max(), pull)
+    is_seen = slope > noise + rounding * terms
+    steepest = xp.maximum(xp.where(is_seen, xp.minimum(slope, room), 0).max(), pull)
     is_excused = (steepest <= passable * forces.max()) & (left <= passable * own_scale + unseen)
     is_determined &= rows is None or rows.shortfall <= 1
     return Verdict(

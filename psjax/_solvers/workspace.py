@@ -191,13 +191,6 @@ class Workspace:
         return inverse[self.assembly.places]
 
     @functools.cached_property
-    def terms(self) -> np.ndarray:
-        """How many entries add up to each variable's place on the diagonal."""
-        sparsity, movable = jax.device_get(self.pattern)
-        read = np.concatenate([u.variables for u in sparsity.triangles], axis=None)
-        return np.bincount(read, minlength=len(movable))[: len(movable)]
-
-    @functools.cached_property
     def _multiplicities(self) -> np.ndarray:
         """An entry off the diagonal stands for its mirror image too."""
         rows, columns = jax.device_get(self.pattern.sparsity).coordinates()

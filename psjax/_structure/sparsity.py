@@ -121,6 +121,11 @@ class Sparsity:
         rows, columns = zip(*pairs, (sums + self.sums, sums), *self.others, strict=True)
         return tuple(library.concatenate([a.ravel() for a in side]) for side in (rows, columns))
 
+    def terms(self) -> np.ndarray:
+        """How many entries add up to each variable's place on the diagonal."""
+        read = np.concatenate([u.variables for u in self.triangles], axis=None)
+        return np.bincount(read, minlength=self.size)[: self.size]
+
 
 def entries_of(
     incidences: Sequence[Incidence], matrices: Sequence[Any]

@@ -25,9 +25,9 @@ from .control import Corrections, slope_of_lagrangian
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
 _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
-# The rows yield by at least this times μ^¼, which bounds the multipliers of dependent rows. With a
-# μ under the second number, their rounding errors would move those. Ablation "yielding rows".
-_YIELD, _LEAST_MU = 1e-12, 1e-8
+# The rows yield by a negligible share of μ^¼, which bounds the multipliers of dependent rows. With
+# a μ under this, their rounding errors would move those. Ablation "yielding rows".
+_LEAST_MU = 1e-8
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
@@ -58,8 +58,8 @@ class Equations(NamedTuple):
         shift += xp.append(shares(x).rounding * abs(of_w), 0 * rows)
         diagonal = blocks.total(control.z / control.gaps) + shift
         give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
-        yielding = corrections.yielding * _YIELD * xp.clip(control.mu, _LEAST_MU, 1) ** 0.25
-        softness = xp.where(restores, 1 / weights, 0) + yielding * rows**2 / unit
+        usual = shares(x).negligible * xp.clip(control.mu, _LEAST_MU, 1) ** 0.25 * rows**2 / unit
+        softness = xp.where(restores, 1 / weights, 0) + corrections.yielding * usual
         free = xp.append(box.movable[:n], box.is_limited)
         system = System(entries, free, xp.append(diagonal[:n], -give - softness))
         return Equations(system, shift, sizes, give, softness, corrections)
@@ -122,7 +122,9 @@ def affine_step(setting: Setting, state: State) -> Affine:
         higher = tried.shift * xp.where(is_known, _RISE, _FIRST_RISE)
         shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, _FIRST_SHIFT)))
         softer = tried._replace(yielding=_FIRST_RISE * tried.yielding)
-        yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding * _YIELD < 1)
+        yields = (last.verdict == kkt.DEPENDENT) & (
+            softer.yielding < 1 / shares(gradient).negligible
+        )
         return attempt(flow.select(yields, softer, shifted), last.counts)
 
     def goes_on(last: Affine) -> Array:

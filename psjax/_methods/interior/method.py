@@ -157,8 +157,8 @@ def _deserves_second_attempt(setting: Setting, state: State, affine: Affine) -> 
 
     def is_saddle(_: Array) -> Array:
         slightly = control.corrections._replace(shift=0 * control.mu + slight)
-        equations = Equations.at(setting, state, slightly, affine.diagonal)
-        return equations.solve(setting, state, affine.gradient, affine.residuals)[1] == kkt.NONCONVEX
+        solve = Equations.at(setting, state, slightly, affine.diagonal).solve
+        return solve(setting, state, affine.gradient, affine.residuals)[1] == kkt.NONCONVEX
 
     may_be = (status == CONVERGED) & (control.corrections.shift > slight)
     has_failed = (status == INFEASIBLE) | (status == STALLED)
