@@ -71,7 +71,7 @@ def test_a_fixed_state_that_is_just_beyond_its_limit(method, excess):
     assert not result.success or result.fun == pytest.approx(5)
 
 
-@pytest.mark.parametrize("excess", [1e-7, 3e-7, 5e-7, 1.5e-6])
+@pytest.mark.parametrize("excess", [1e-8, 3e-8, 1e-7, 2e-7, 3e-7, 5e-7, 1e-6, 1.5e-6])
 def test_rows_that_conflict_by_less_than_the_tolerance(excess):
     """Each of the two rows may be violated by 10⁻⁶."""
 

@@ -27,12 +27,13 @@ _SHORT, _JAMMED = 0.01, 10
 def is_over(setting: Setting, state: State, has_moved: Array, length: Array) -> Bool[Array, ""]:
     """Whether the present phase is. Within the tolerance, a smaller μ gets its chance first."""
     restores, *_, target = state.control.restoration
+    is_jammed = (length < _SHORT) & (state.progress.idle >= _JAMMED)
 
     def is_needed(_: Array) -> Array:
-        return progress.rows_of(setting, state, exact=state.progress.failures > 1).shortfall > 1
+        exact = is_jammed | (state.progress.failures > 1)
+        return progress.rows_of(setting, state, exact).shortfall > 1
 
     is_done = flow.update_if(restores, lambda _: primal_of(state).infeasibility <= target, restores)
-    is_jammed = (length < _SHORT) & (state.progress.idle >= _JAMMED)
     return flow.update_if(~restores & (~has_moved | is_jammed), is_needed, is_done)
 
 
@@ -69,7 +70,8 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     share = removable_share(setting.objective, x, state.duals, weights, newton)
     is_feasible = (of_rows := progress.rows_of(setting, state).shortfall) <= 1
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
-    is_spent = (share < shares(x).negligible) | noted.is_over(most_idle)
+    _, passable, negligible, _ = shares(x)  # Rounding is a larger share of a tiny violation.
+    is_spent = (share < xp.where(is_feasible, passable, negligible)) | noted.is_over(most_idle)
 
     def with_rows_moved(state: State) -> State:
         box, s, left = control.box, control.slacks, primal_of(state).residuals
@@ -79,7 +81,7 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
         moved = with_control(state, box=box, slacks=s + inward, gaps=gaps)
         return in_other_phase(setting, moved)
 
-    failure = xp.where((share < shares(x).passable) & ~noted.was_feasible, INFEASIBLE, STALLED)
+    failure = xp.where((share < passable) & ~noted.was_feasible, INFEASIBLE, STALLED)
     status = xp.where(is_spent & ~is_feasible, failure, RUNNING)
     state = state._replace(progress=noted, status=status)
     return flow.update_if(is_spent & is_feasible, with_rows_moved, state)
