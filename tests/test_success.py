@@ -304,7 +304,7 @@ def test_wrong_multipliers_on_rows_far_from_their_limits(limit, size):
     squares = ElementGroup(lambda y, t: (y[0] - t) ** 2, np.arange(6)[:, None], params=target)
     problem = Problem([squares], 6, constraints=rows)
     result = psjax.minimize(problem, np.zeros(6), multipliers=multipliers)
-    assert result.success and result.nfev <= 15
+    assert result.success and result.nit <= 12
     assert_allclose(result.x, target, atol=1e-9)
 
 
