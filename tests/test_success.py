@@ -295,22 +295,21 @@ def test_a_run_with_rows_resumes_to_a_finer_gtol(tmp_path):
         assert result.success and 4 * abs(result.x[0]) ** 3 <= gtol
 
 
+def projection(rows, target, **options):
+    n = len(target)
+    squares = ElementGroup(lambda y, t: (y[0] - t) ** 2, np.arange(n)[:, None], params=target)
+    return psjax.minimize(Problem([squares], n, constraints=rows), 0 * target, **options)
+
+
 @pytest.mark.parametrize("limit", [1e4, 1e12])
 @pytest.mark.parametrize("size", [-1, 1e-3, 1])
 def test_wrong_multipliers_on_rows_far_from_their_limits(limit, size):
     rng = np.random.default_rng(0)
     rows = scipy.optimize.LinearConstraint(rng.normal(size=(4, 6)), ub=limit)
     target, multipliers = rng.normal(size=6), [size * rng.uniform(size=4)]
-    squares = ElementGroup(lambda y, t: (y[0] - t) ** 2, np.arange(6)[:, None], params=target)
-    problem = Problem([squares], 6, constraints=rows)
-    result = psjax.minimize(problem, np.zeros(6), multipliers=multipliers)
+    result = projection(rows, target, multipliers=multipliers)
     assert result.success and result.nit <= 12
     assert_allclose(result.x, target, atol=1e-9)
-
-
-def projection(rows, target, **options):
-    squares = ElementGroup(lambda y, t: (y[0] - t) ** 2, np.arange(5)[:, None], params=target)
-    return psjax.minimize(Problem([squares], 5, constraints=rows), 0 * target, **options)
 
 
 def with_a_dependent_row():

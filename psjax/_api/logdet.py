@@ -3,6 +3,7 @@
 That trace needs H⁻¹ only where H has entries, which is what a selected inversion gives.
 """
 
+import dataclasses
 import functools
 import weakref
 from typing import Any, NamedTuple
@@ -12,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._iteration.step import State
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
 from .._kernels.tracing import precision_of_call, with_dtype
 from .._solvers.workspace import Pattern, Remote, System, Workspace, kept_for
+from .._structure.objective import Objective
 from .._structure.partitioned import PartitionedHessian, Source, parts_of
 from .._structure.sparsity import Sparsity
 from .._system.memory import total_memory
@@ -95,11 +98,13 @@ def logdet(hessian: PartitionedHessian) -> Any:
 
 
 def keep_factor(
-    hessian: PartitionedHessian, padded: PartitionedHessian, workspace: Workspace
+    hessian: PartitionedHessian, padded: Objective, state: State, workspace: Workspace
 ) -> None:
     """So that `logdet` of a direct solve's Hessian can use that solve's analysis and factor."""
     if workspace.latest is not None and workspace.analysis.memory <= _MOST_KEPT * total_memory():
-        _latest[hessian] = padded, workspace
+        source, free = parts_of(hessian)[1], padded.free(state.point.x)
+        source = dataclasses.replace(source, movable=padded.movable, free=free)
+        _latest[hessian] = PartitionedHessian(padded.hessian(state.matrices), source), workspace
 
 
 def drop_factor() -> None:

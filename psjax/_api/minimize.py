@@ -27,7 +27,7 @@ from .._kernels.tracing import holds_tracers, own_settings, precision_of_call, r
 from .._methods.report.trust_region import TrustRegion
 from .._models.models import HessianModel
 from .._structure.objective import Objective
-from .._structure.partitioned import PartitionedHessian, Source, parts_of
+from .._structure.partitioned import Source, parts_of
 from .._structure.sums import Composition
 from . import choices
 from .constraints import members_of, split_rows, worst_rows
@@ -357,10 +357,7 @@ def _direct_result(
     seconds |= {"iteration": max(solve - sum(phases.values()), 0.0), "solve": solve}
     result = _with_hessian(problem, objective, algorithm, state, result)
     if result.hessian is not None and state.duals is None:
-        ours, source = run.objective, parts_of(result.hessian)[1]
-        source = dataclasses.replace(source, movable=ours.movable, free=ours.free(state.point.x))
-        padded = PartitionedHessian(ours.hessian(state.matrices), source)
-        keep_factor(result.hessian, padded, run.workspace)
+        keep_factor(result.hessian, run.objective, state, run.workspace)
     return dataclasses.replace(
         result,
         status=status,
