@@ -334,7 +334,9 @@ def test_neither_the_shift_nor_the_padding_of_a_solve_shows_at_a_stiff_last_spri
     held, exact = 1.0, 0.0  # Eliminating from the end, with springs in series, cancels nothing.
     for w in weights[::-1]:
         held, exact = 1 + held * w / (held + w), exact + np.log(held + w)
-    assert psjax.logdet(mode.hessian) == pytest.approx(exact + np.log(held), abs=5e-16 * weight)
+    exact = pytest.approx(exact + np.log(held), abs=5e-16 * weight)
+    assert psjax.logdet(mode.hessian) == exact
+    assert jax.jit(lambda: psjax.logdet(mode.hessian))() == exact
 
 
 def test_the_factor_goes_with_its_result_or_at_the_next_solve():

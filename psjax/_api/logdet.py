@@ -17,7 +17,7 @@ from .._iteration.step import State
 from .._kernels import flow
 from .._kernels.blocks import Scalar, Vector
 from .._kernels.flow import xp
-from .._kernels.tracing import precision_of_call, with_dtype
+from .._kernels.tracing import is_transformed, precision_of_call, with_dtype
 from .._solvers.workspace import Pattern, Remote, System, Workspace, kept_for
 from .._structure.objective import Objective
 from .._structure.partitioned import PartitionedHessian, Source, parts_of
@@ -28,10 +28,10 @@ from .definiteness import LARGEST_DENSE, is_definite, rounding_of
 _Entries = Float[Array, " entries"]
 
 # The latest direct solve's workspace, and its Hessian with the padding that the workspace expects.
-# They go with the result's Hessian, or when the next solve starts.
+# They go with the result's Hessian, or when the next direct solve starts.
 _latest: weakref.WeakKeyDictionary[PartitionedHessian, tuple[PartitionedHessian, Workspace]]
 _latest = weakref.WeakKeyDictionary()
-# A factor is not kept if it takes more than this share of the memory, which the user may need.
+# They are not kept if the factor takes more than this share of the memory, which the user may need.
 _MOST_KEPT = 0.05
 # A solve's factor has rounding errors added to its diagonal. It does not serve if they could change
 # an eigenvalue by more than this share.
@@ -78,7 +78,8 @@ def logdet(hessian: PartitionedHessian) -> Any:
             f"logdet takes result.hessian or problem.hessian(x), not {type(hessian).__name__}. "
             "For a SciPy matrix, use psjax.ldl(matrix).slogdet()."
         )
-    padded, workspace = _latest.get(hessian, (hessian, None))
+    kept = None if is_transformed(hessian) else _latest.get(hessian)
+    padded, workspace = kept or (hessian, None)
     whole, source = parts_of(padded)
     if source.has_constraints:
         raise TypeError(_OF_LAGRANGIAN)
