@@ -131,3 +131,12 @@ def test_a_step_that_was_shortened_too_much_grows_again():
     problem = psjax.Problem([psjax.ElementGroup(wall, [[0]])], 1)
     result = psjax.minimize(problem, [0.0], max_iterations=1)
     assert 0.3 < result.x[0] < 0.8
+
+
+@pytest.mark.parametrize("start", [-3, -4, -8, -10, -12])
+@pytest.mark.parametrize("hessian", ["bfgs", "sr1"])
+def test_a_huge_trial_value_does_not_freeze_an_element(hessian, start):
+    quartic = psjax.ElementGroup(lambda y: (y[0] + y[0] ** 2) ** 2, [[0]])
+    wall = psjax.ElementGroup(lambda y: (jnp.exp(y[0]) - 1) ** 2, [[1]])
+    result = psjax.minimize(psjax.Problem([quartic, wall], 2), [3.0, start], hessian=hessian)
+    assert result.success and result.fun < 1e-12

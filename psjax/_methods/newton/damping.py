@@ -12,7 +12,8 @@ from .least_squares import DECAY
 from .line_search import Changes, Search
 from .units import Metric
 
-# Damping ends after a step whose gain was within this share of the prediction.
+# Damping ends after a step whose gain was within this share of the prediction. Otherwise an element
+# that was huge at a rejected point would stay frozen while its σᵢ decays.
 _TRUSTED = 0.02
 # While a solve finds the model indefinite, each σᵢ rises by the factor, up to this multiple of what
 # makes its element convex. It starts two rises below that which does.
