@@ -13,6 +13,7 @@ import psjax
 from psjax import ConstraintGroup, ElementGroup, Problem
 
 BOTH = [[0, 1]]
+SINGLE = np.finfo(np.float32).eps ** 0.5  # the error in x that leaves f right in single precision
 METHODS = [{}, {"hessian": "bfgs"}, {"hessian": "sr1"}, {"solver": "pcg"}]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: "".join(m.values()))
 
@@ -81,6 +82,17 @@ def test_rows_that_conflict_by_less_than_the_tolerance(excess):
     problem = of_two(lambda a, b: (a - 3) ** 2 + (b - 2) ** 2, sums, None, [1, -1 - excess], None)
     result = psjax.minimize(problem, [0, 0], max_iterations=60)
     assert result.success and result.fun == pytest.approx(8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_inequalities_that_conflict_beside_an_equality(seed):
+    rng = np.random.default_rng(seed)
+    a, x, target = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=5)
+    lower, upper = [-np.inf, a[1] @ x, -np.inf], [*a @ x, -a[0] @ x - 1e-8]
+    rows = scipy.optimize.LinearConstraint(np.r_[a, -a[:1]], lower, upper)
+    result = projection(rows, target, max_iterations=100)
+    assert result.success
+    assert_allclose(result.x, target + np.linalg.pinv(a) @ a @ (x - target), atol=1e-5)
 
 
 def test_a_saddle_point_with_a_row_is_left():
@@ -325,7 +337,24 @@ def test_dependent_rows_in_single_precision():
     rows, target, nearest = with_a_dependent_row()
     result = jax.jit(lambda t: projection(rows, t))(target.astype(np.float32))
     assert result.success
-    assert_allclose(result.x, nearest, atol=1e-5)
+    assert_allclose(result.x, nearest, atol=SINGLE)
+
+
+def test_a_long_chain_of_rows_in_single_precision():
+    """Minimize Σ (y − 1)² + u²/100 with y″ = u on a grid, where y is 0 at both ends."""
+    m, h = 598, 1 / 600
+    ends = np.isin(np.arange(2 * m + 2), [0, m + 1])
+    misfits = ElementGroup(lambda y: h * (y[0] - 1) ** 2, np.c_[: m + 2])
+    efforts = ElementGroup(lambda u: h * u[0] ** 2 / 100, np.c_[m + 2 : 2 * m + 2])
+    reads = np.c_[:m, 1 : m + 1, 2 : m + 2, m + 2 : 2 * m + 2]
+    rows = ConstraintGroup(lambda y: y[0] - 2 * y[1] + y[2] - h**2 * y[3], reads, lower=0, upper=0)
+    problem = Problem([misfits, efforts], 2 * m + 2, fixed=ends, constraints=[rows])
+    solve = jax.jit(lambda x0: psjax.minimize(problem, x0, max_iterations=40))
+    result = solve(np.zeros(2 * m + 2, np.float32))
+    second = (np.eye(m, k=-1) - 2 * np.eye(m) + np.eye(m, k=1)) / h**2
+    exact = np.linalg.lstsq(np.r_[np.eye(m), second / 10], np.repeat([1.0, 0.0], m), rcond=None)[0]
+    assert result.success
+    assert_allclose(result.x[1 : m + 1], exact, atol=SINGLE)
 
 
 @pytest.mark.parametrize("size", [1e12, 1e14, 1e16])

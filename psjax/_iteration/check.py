@@ -136,7 +136,7 @@ def verdict(
     by_force, by_gain = slope / (small * terms), slope * reach / (negligible * scale)
     uneven = xp.fmin(xp.fmin(by_force, by_gain), reach / allowed)
     error = xp.maximum(error, small**2 * xp.where((uneven > 1) & (reach > 0), uneven, 0).max())
-    work = xp.vdot(slope + rounding * terms, xp.minimum(room, sizes)) * matters
+    work = xp.vdot(slope + xp.finfo(x.dtype).eps * terms, xp.minimum(room, sizes)) * matters
     is_balanced = work <= xp.vdot(small * (forces + origin.forces) + noise, sizes)
 
     is_seen = slope > noise + rounding * terms

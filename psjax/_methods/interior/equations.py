@@ -26,8 +26,8 @@ from .control import Corrections, slope_of_lagrangian
 _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
 # The rows yield by a negligible share of μ^¼, which bounds the multipliers of dependent rows. With
-# a μ under this, their rounding errors would move those. Ablation "yielding rows".
-_LEAST_MU = 1e-8
+# more than this share, a long chain of rows would be met slowly. Ablation "yielding rows".
+_MOST_YIELD = 1e-9
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
@@ -58,7 +58,7 @@ class Equations(NamedTuple):
         shift += xp.append(shares(x).rounding * abs(of_w), 0 * rows)
         diagonal = blocks.total(control.z / control.gaps) + shift
         give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
-        usual = shares(x).negligible * xp.clip(control.mu, _LEAST_MU, 1) ** 0.25 * rows**2 / unit
+        usual = _usual_yield(x) * xp.minimum(control.mu, 1) ** 0.25 * rows**2 / unit
         softness = xp.where(restores, 1 / weights, 0) + corrections.yielding * usual
         free = xp.append(box.movable[:n], box.is_limited)
         system = System(entries, free, xp.append(diagonal[:n], -give - softness))
@@ -80,6 +80,10 @@ class Equations(NamedTuple):
         is_far = self.give * abs(y[n:]) > self.sizes[n:]
         ds = xp.where(is_far, of_row - self.softness * y[n:], self.give * (y[n:] - gradient[n:]))
         return Step(xp.append(y[:n], ds), y[n:]), verdict, care
+
+
+def _usual_yield(like: Array) -> float:
+    return min(shares(like).negligible, _MOST_YIELD)
 
 
 class Affine(NamedTuple):
@@ -122,9 +126,7 @@ def affine_step(setting: Setting, state: State) -> Affine:
         higher = tried.shift * xp.where(is_known, _RISE, _FIRST_RISE)
         shifted = tried._replace(shift=xp.maximum(higher, xp.where(is_known, known, _FIRST_SHIFT)))
         softer = tried._replace(yielding=_FIRST_RISE * tried.yielding)
-        yields = (last.verdict == kkt.DEPENDENT) & (
-            softer.yielding < 1 / shares(gradient).negligible
-        )
+        yields = (last.verdict == kkt.DEPENDENT) & (softer.yielding < 1 / _usual_yield(gradient))
         return attempt(flow.select(yields, softer, shifted), last.counts)
 
     def goes_on(last: Affine) -> Array:

@@ -22,10 +22,12 @@ from .control import PUSH, Restoration, primal_of, with_control
 _RESTORED, _SHARE_OF_MU = 0.5, 1e-3
 # It also begins at a step that was cut to under this share, after this many without progress.
 _SHORT, _JAMMED = 0.01, 10
+# It is spent after this many iterations within the tolerance, where rounding hides its minimum.
+_MOST_FEASIBLE = 30
 
 
 def is_over(setting: Setting, state: State, has_moved: Array, length: Array) -> Bool[Array, ""]:
-    """Whether the present phase is. Within the tolerance, a smaller μ gets its chance first."""
+    """Whether the present phase is. One failed search within the tolerance only lowers μ."""
     restores, *_, target = state.control.restoration
     is_jammed = (length < _SHORT) & (state.progress.idle >= _JAMMED)
 
@@ -70,8 +72,9 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     share = removable_share(setting.objective, x, state.duals, weights, newton)
     is_feasible = (of_rows := progress.rows_of(setting, state).shortfall) <= 1
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
-    _, passable, negligible, _ = shares(x)  # Rounding is a larger share of a tiny violation.
-    is_spent = (share < xp.where(is_feasible, passable, negligible)) | noted.is_over(most_idle)
+    _, passable, negligible, _ = shares(x)
+    is_idle = noted.is_over(xp.where(is_feasible, _MOST_FEASIBLE, most_idle))
+    is_spent = (share < negligible) | is_idle
 
     def with_rows_moved(state: State) -> State:
         box, s, left = control.box, control.slacks, primal_of(state).residuals
