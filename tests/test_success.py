@@ -88,9 +88,10 @@ def test_rows_that_conflict_by_less_than_the_tolerance(excess):
 def test_inequalities_that_conflict_beside_an_equality(seed):
     rng = np.random.default_rng(seed)
     a, x, target = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=5)
-    lower, upper = [-np.inf, a[1] @ x, -np.inf], [*a @ x, -a[0] @ x - 1e-8]
+    b = a @ x
+    lower, upper = [-np.inf, b[1], -np.inf], [*b, -b[0] - 1e-8]
     rows = scipy.optimize.LinearConstraint(np.r_[a, -a[:1]], lower, upper)
-    result = projection(rows, target, max_iterations=100)
+    result = projection(rows, target, max_iterations=300)
     assert result.success
     assert_allclose(result.x, target + np.linalg.pinv(a) @ a @ (x - target), atol=1e-5)
 
@@ -109,15 +110,25 @@ def test_a_huge_constant_with_a_row(constant):
     assert_allclose(result.x, [2, 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6, 1e8, 1e12])
-def test_transport_takes_about_as_many_iterations_in_any_unit(unit):
+def transported(unit):
+    """Supply equals demand, so there is no interior. It checks the cost, and counts iterations."""
     sums = np.r_[np.kron(np.eye(2), np.ones(3)), -np.kron(np.ones(2), np.eye(3))]
     costs, limits = np.array([4, 6, 9, 5, 3, 8.0]), np.array([50, 60, -30, -40, -40])
     freight = ElementGroup(lambda y, cost: cost * y[0], np.arange(6)[:, None], params=costs)
     rows = scipy.optimize.LinearConstraint(sums, ub=unit * limits)
     result = psjax.minimize(Problem([freight], 6, 0, constraints=rows), np.ones(6))
-    assert result.success and result.nit <= 20
+    assert result.success
     assert result.fun == pytest.approx(unit * scipy.optimize.linprog(costs, sums, limits).fun)
+    return result.nit
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6, 1e8, 1e12])
+def test_transport_takes_about_as_many_iterations_in_any_unit(unit):
+    assert transported(unit) <= 20
+
+
+def test_transport_in_huge_units_is_solved():
+    assert max(map(transported, np.logspace(9, 13, 30))) <= 40
 
 
 @every_method

@@ -126,6 +126,7 @@ INTERIOR = [
     *_in(
         "_methods.interior.equations",
         ("yielding rows", "corrections.yielding * usual", "(corrections.yielding - 1) * usual"),
+        ("they yield at a tiny μ too", "0.25, _LEAST_YIELD)", "0.25, 0)"),
         ("they yield less in single precision", ", _MOST_YIELD)", ", 1)"),
         ("the restoration keeps near its start", "restores * _PROXIMITY", "0"),
         ("a raised diagonal", "rounding * abs(of_w)", "rounding * 0 * of_w"),
@@ -231,6 +232,7 @@ HARD_CASES = {
     "large steps from J": "test_a_trend_in_dates_among_many_other_parameters",
     "also where CG may miss them": "test_a_trend_in_dates_among_many_other_parameters",
     "a second attempt from a saddle point": "test_a_saddle_point_with_a_row_is_left",
+    "they yield at a tiny μ too": "test_transport_in_huge_units_is_solved",
     "they yield less in single precision": "test_a_long_chain_of_rows_in_single_precision",
     "a jam needs exact rows": "test_rows_that_conflict_by_less_than_the_tolerance",
     "a feasible restoration ends soon": "test_inequalities_that_conflict_beside_an_equality",

@@ -28,6 +28,8 @@ _MOST_SHIFT = 1e30
 # The rows yield by a negligible share of μ^¼, which bounds the multipliers of dependent rows. With
 # more than this share, a long chain of rows would be met slowly. Ablation "yielding rows".
 _MOST_YIELD = 1e-9
+# If they yielded by less than this in all, rounding errors would move those multipliers.
+_LEAST_YIELD = shares(np.zeros(0, np.float64)).negligible / 100
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
@@ -58,7 +60,8 @@ class Equations(NamedTuple):
         shift += xp.append(shares(x).rounding * abs(of_w), 0 * rows)
         diagonal = blocks.total(control.z / control.gaps) + shift
         give = xp.where(box.movable[n:], 1 / diagonal[n:], 0)
-        usual = _usual_yield(x) * xp.minimum(control.mu, 1) ** 0.25 * rows**2 / unit
+        share = xp.maximum(_usual_yield(x) * xp.minimum(control.mu, 1) ** 0.25, _LEAST_YIELD)
+        usual = share * rows**2 / unit
         softness = xp.where(restores, 1 / weights, 0) + corrections.yielding * usual
         free = xp.append(box.movable[:n], box.is_limited)
         system = System(entries, free, xp.append(diagonal[:n], -give - softness))
