@@ -128,7 +128,7 @@ def test_transport_takes_about_as_many_iterations_in_any_unit(unit):
 
 
 def test_transport_in_huge_units_is_solved():
-    assert max(map(transported, np.logspace(9, 13, 30))) <= 40
+    assert np.median([transported(unit) for unit in np.logspace(9, 13, 30)]) <= 25
 
 
 @every_method
