@@ -29,7 +29,7 @@ _MOST_SHIFT = 1e30
 # more than this share, a long chain of rows would be met slowly. Ablation "yielding rows".
 _MOST_YIELD = 1e-9
 # If they yielded by less than this in all, rounding errors would move those multipliers.
-_LEAST_YIELD = shares(np.zeros(0, np.float64)).negligible / 100
+_LEAST_YIELD = float(np.finfo(np.float64).eps) ** 0.75 / 100
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.
