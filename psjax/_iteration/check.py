@@ -19,8 +19,8 @@ from .duals import Duals
 
 # With constraints, no variable counts as smaller than this share of its unit.
 _LEAST_SIZE = 0.01
-# A row that behaves like a power of x with an exponent in this range has no constant term.
-_POWERS = 0.5, 4.5
+# A row that falls with x like one of the powers up to this has no constant term.
+_HIGHEST_POWER = 4
 # A run has diverged once f has fallen, or x has grown, to this multiple of its size at the start.
 # Neither that nor x may exceed this power of the largest number, or squares would overflow.
 _DIVERGED, _LARGEST_EXPONENT = 1e20, 0.31
@@ -83,15 +83,17 @@ class Rows(NamedTuple):
 
     @staticmethod
     def at(objective: Objective, x: Vector, origin: Origin, duals: Duals, allowed: Array) -> "Rows":
-        """The variables' sizes count in full only if a row falls with x like a power, and so its
-        terms may vanish."""
+        """The terms of a row without a constant may all vanish, so there the variables' sizes count
+        in full. Such a row is known by Euler's identity: ∇cᵀx is c times its degree."""
         c, at = objective.required_constraints, duals.at
         excess, norms = c.violations(at.values), c.norms(at, _sizes(objective, x, origin, duals))
+        small, passable, _, rounding = shares(x)
         power = xp.where(excess == 0, 1, c.times(at, x) / excess)
-        share = xp.where((power >= _POWERS[0]) & (power <= _POWERS[1]), 1, shares(x).small)
+        is_whole = abs(power - xp.clip(xp.round(power), 1, _HIGHEST_POWER)) <= passable
+        share = xp.where(is_whole, 1, small)
         terms = c.summed(list(map(abs, at.terms))) + c.norms(at, abs(x))
         terms += abs(excess) + xp.where(norms > 0, share * norms, duals.scales.rows)
-        allowed = xp.clip(allowed, shares(x).rounding * terms, shares(x).passable * terms)
+        allowed = xp.clip(allowed, rounding * terms, passable * terms)
         return Rows(duals, abs(excess), terms, norms > 0, (abs(excess) / allowed).max())
 
 
@@ -136,6 +138,7 @@ def verdict(
     by_force, by_gain = slope / (small * terms), slope * reach / (negligible * scale)
     uneven = xp.fmin(xp.fmin(by_force, by_gain), reach / allowed)
     error = xp.maximum(error, small**2 * xp.where((uneven > 1) & (reach > 0), uneven, 0).max())
+    # A slope that rounds to zero may still be one rounding error of its terms.
     work = xp.vdot(slope + xp.finfo(x.dtype).eps * terms, xp.minimum(room, sizes)) * matters
     is_balanced = work <= xp.vdot(small * (forces + origin.forces) + noise, sizes)
 
