@@ -84,16 +84,27 @@ def test_rows_that_conflict_by_less_than_the_tolerance(excess):
     assert result.success and result.fun == pytest.approx(8)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_inequalities_that_conflict_beside_an_equality(seed):
+def projection_with_a_conflict(seed, conflict):
+    """Two inequalities conflict beside an equality. Also gives the answer without the conflict."""
     rng = np.random.default_rng(seed)
     a, x, target = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=5)
     b = a @ x
-    lower, upper = [-np.inf, b[1], -np.inf], [*b, -b[0] - 1e-8]
+    lower, upper = [-np.inf, b[1], -np.inf], [*b, -b[0] - conflict]
     rows = scipy.optimize.LinearConstraint(np.r_[a, -a[:1]], lower, upper)
-    result = projection(rows, target, max_iterations=300)
-    assert result.success
-    assert_allclose(result.x, target + np.linalg.pinv(a) @ a @ (x - target), atol=1e-5)
+    nearest = target + np.linalg.pinv(a) @ a @ (x - target)
+    return projection(rows, target, max_iterations=100), nearest
+
+
+def test_inequalities_that_conflict_beside_an_equality():
+    for seed in range(8):
+        result, nearest = projection_with_a_conflict(seed, 1e-7)
+        assert result.success
+        assert_allclose(result.x, nearest, atol=1e-5)
+
+
+def test_a_plain_conflict_is_found_soon():
+    for seed in range(8):
+        assert projection_with_a_conflict(seed, 1e-3)[0].status == "infeasible"
 
 
 def test_a_saddle_point_with_a_row_is_left():
@@ -245,6 +256,12 @@ def test_an_update_alone_does_not_end_a_run_in_a_valley():
     assert not result.success or result.fun == pytest.approx(least, rel=1e-4)
 
 
+def test_a_row_whose_terms_all_vanish_is_met():
+    problem = Problem([], 1, constraints=[ConstraintGroup(lambda y: y[0] ** 4, [[0]])])
+    result = psjax.minimize(problem, [2.0], max_iterations=150)
+    assert result.success and abs(result.x[0]) < 1e-6
+
+
 def test_a_row_with_a_tiny_constant_is_no_rounding_error():
     """Acetic acid in water. The product of the first two concentrations is 10⁻¹⁴."""
 
@@ -253,8 +270,9 @@ def test_a_row_with_a_tiny_constant_is_no_rounding_error():
         return jnp.array([h * oh - 1e-14, h * a - 1.8e-5 * ha, a + ha - 0.1, h - oh - a])
 
     problem = Problem([], 4, 0, constraints=[ConstraintGroup(balances, [range(4)])])
-    result = psjax.minimize(problem, [1e-7, 1e-7, 0.05, 0.05])
-    assert result.success and result.x[0] * result.x[1] / 1e-14 == pytest.approx(1, rel=0.1)
+    for factors in np.random.default_rng(0).lognormal(sigma=0.1, size=(10, 4)):
+        result = psjax.minimize(problem, factors * [1e-7, 1e-7, 0.05, 0.05])
+        assert result.success and result.x[0] * result.x[1] / 1e-14 == pytest.approx(1, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,7 @@ INTERIOR = [
         ("μ is held while δ > 0", " & (control.corrections.shift == 0)", ""),
         ("μ follows the error", "_SHARE_OF_ERROR * sum(", "0 * sum("),
         ("Mehrotra's correction", ", dgaps * dz", ", 0 * dz"),
+        ("rounding does not hold a restoration's μ", "where(restores &", f"where({_NO} &"),
     ),
     *_in(
         "_methods.interior.control",
@@ -156,7 +157,7 @@ INTERIOR = [
         ("it begins when the steps jam", "(length < _SHORT)", _NO),
         ("a jam needs exact rows", "exact = is_jammed |", "exact ="),
         ("μ rises after it", "xp.maximum(control.mu, largest)", "control.mu"),
-        ("a feasible restoration ends soon", ", _MOST_FEASIBLE,", ", most_idle,"),
+        ("a feasible restoration ends soon", "is_feasible, _RESTORED,", f"{_NO}, _RESTORED,"),
         ("rows move within the tolerance", "(is_spent & is_feasible,", f"({_NO},"),
     ),
     *_in(
@@ -236,6 +237,7 @@ HARD_CASES = {
     "they yield less in single precision": "test_a_long_chain_of_rows_in_single_precision",
     "a jam needs exact rows": "test_rows_that_conflict_by_less_than_the_tolerance",
     "a feasible restoration ends soon": "test_inequalities_that_conflict_beside_an_equality",
+    "rounding does not hold a restoration's μ": "test_a_plain_conflict_is_found_soon",
     "fading curvature": "test_a_huge_shift_does_not_lead_the_chain_off_its_length",
     "a far slack follows its row": "test_wrong_multipliers_on_rows_far_from_their_limits",
     "Armijo's rule near feasibility": "test_a_step_that_keeps_linear_rows_must_lower_f",

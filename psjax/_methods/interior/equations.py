@@ -25,11 +25,11 @@ from .control import Corrections, slope_of_lagrangian
 # first factor while none is known, and else by the second (Wächter and Biegler, 2006, section 3.1).
 _FIRST_SHIFT, _SHIFT_DECAY, _FIRST_RISE, _RISE = 1e-4, 1 / 3, 100.0, 8.0
 _MOST_SHIFT = 1e30
-# The rows yield by a negligible share of μ^¼, which bounds the multipliers of dependent rows. With
-# more than this share, a long chain of rows would be met slowly. Ablation "yielding rows".
+# The rows yield by a negligible share of μ^¼, which bounds the multipliers of dependent rows. In
+# single precision it is cut to this, or long chains would be met slowly. Ablation "yielding rows".
 _MOST_YIELD = 1e-9
 # If they yielded by less than this in all, rounding errors would move those multipliers.
-_LEAST_YIELD = float(np.finfo(np.float64).eps) ** 0.75 / 100
+_LEAST_YIELD = 2e-14
 # At this δ half of the rows' curvature is left out. Ablation "fading curvature".
 LARGE_SHIFT = 30.0
 # In the restoration δ is at least this multiple of √μ, which keeps its steps near their start.

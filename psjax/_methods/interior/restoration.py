@@ -22,8 +22,6 @@ from .control import PUSH, Restoration, primal_of, with_control
 _RESTORED, _SHARE_OF_MU = 0.5, 1e-3
 # It also begins at a step that was cut to under this share, after this many without progress.
 _SHORT, _JAMMED = 0.01, 10
-# It is spent after this many iterations within the tolerance, where rounding hides its minimum.
-_MOST_FEASIBLE = 30
 
 
 def is_over(setting: Setting, state: State, has_moved: Array, length: Array) -> Bool[Array, ""]:
@@ -67,14 +65,14 @@ def judged(setting: Setting, state: State, newton: NewtonStep, most_idle: ArrayL
     """If it can do no more, the rows are infeasible, or else can be met only within the tolerance.
 
     Then they are moved by their residuals, and an inequality and its slack a little further inward.
+    That needs no proof, so it is done once the restoration cannot even halve the squares.
     """
     x, control, weights = state.point.x, state.control, state.control.restoration.weights
     share = removable_share(setting.objective, x, state.duals, weights, newton)
     is_feasible = (of_rows := progress.rows_of(setting, state).shortfall) <= 1
     noted = state.progress.with_shortfalls(of_rows + xp.inf, of_rows)
     _, passable, negligible, _ = shares(x)
-    is_idle = noted.is_over(xp.where(is_feasible, _MOST_FEASIBLE, most_idle))
-    is_spent = (share < negligible) | is_idle
+    is_spent = (share < xp.where(is_feasible, _RESTORED, negligible)) | noted.is_over(most_idle)
 
     def with_rows_moved(state: State) -> State:
         box, s, left = control.box, control.slacks, primal_of(state).residuals

@@ -12,6 +12,7 @@ from ..._iteration.step import State
 from ..._kernels import flow
 from ..._kernels.blocks import Scalar, Vector
 from ..._kernels.flow import xp
+from ..._kernels.thresholds import shares
 from .barrier import Sides, both_ways, change_of_duals, longest_share
 from .control import slope_of_lagrangian, with_control
 
@@ -52,11 +53,16 @@ def revised(state: State, has_moved: Array) -> State:
 
 
 def _errors(state: State) -> tuple[Vector, Vector]:
-    """In stationarity and in feasibility, in the run's units."""
+    """In stationarity and in feasibility, in the run's units.
+
+    The restoration's weights magnify the rows' rounding errors, which must not keep μ from falling.
+    So there a passable error counts as none.
+    """
     control, (unit, _, rows) = state.control, state.duals.scales
     dual = abs(slope_of_lagrangian(state) + control.z[1] - control.z[0]) * control.box.movable
-    primal = abs(control.box.residuals(state.duals.at, control.slacks)) * ~control.restoration.is_on
-    return dual * control.box.units / unit, primal / rows
+    dual, restores = dual * control.box.units / unit, control.restoration.is_on
+    primal = abs(control.box.residuals(state.duals.at, control.slacks)) * ~restores
+    return xp.where(restores & (dual < shares(dual).passable), 0, dual), primal / rows
 
 
 def _floored(mu: Scalar) -> Scalar:
