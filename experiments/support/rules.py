@@ -242,7 +242,6 @@ HARD_CASES = {
     "a far slack follows its row": "test_wrong_multipliers_on_rows_far_from_their_limits",
     "Armijo's rule near feasibility": "test_a_step_that_keeps_linear_rows_must_lower_f",
     "rounding errors of φ are excused": "test_a_huge_constant_with_a_row",
-    "μ rises after it": "test_a_row_with_a_tiny_constant_is_no_rounding_error",
     "rows move within the tolerance": "test_rows_that_conflict_by_less_than_the_tolerance",
     "far linear rows raise the unit": "test_transport_takes_about_as_many_iterations_in_any_unit",
     "a stiff variable has its own unit": "test_variables_whose_units_differ_by_eighteen_orders",
