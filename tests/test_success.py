@@ -392,3 +392,16 @@ def test_huge_multipliers_that_cancel_do_not_hide_the_gradient(size):
     result = projection(rows, target, multipliers=[size * np.array([0.3, 0.7, -1])])
     assert result.success
     assert_allclose(result.x, nearest, atol=1e-6)
+
+
+def test_a_later_try_of_cg_on_a_noisy_gradient_does_not_end_a_run():
+    """The condition number is 10¹⁹, and CG is tried again in the thirteenth solve."""
+    case, t = psjax.problems.load("boundary_value", 100_000), np.linspace(0, 1, 100_000)
+
+    def f(x):
+        residuals = -jnp.diff(x, 2) + t[1] ** 2 / 2 * (x + t + 1)[1:-1] ** 3
+        return residuals @ residuals
+
+    problem = psjax.Problem.from_function(f, case.x0, case.problem.lower, case.problem.upper)
+    result = psjax.minimize(problem, case.x0, max_iterations=20)
+    assert result.success == np.allclose(result.x, 2 / (2 - t) - t - 1, rtol=0, atol=1e-4)

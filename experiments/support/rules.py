@@ -206,6 +206,7 @@ AUTO = [
         "_solvers.auto",
         ("CG before any analysis", "unknown, least + allowance,", "unknown, 0,"),
         ("CG waits after it has lost", "first = model.wait == 0,", "first = flow.TRUE,"),
+        ("then it must solve to more digits", "model.patience > 1,", "False,"),
         ("a long solve by multigrid checks the survey", "min(steps, _TRUSTED_CYCLES)", "steps"),
     ),
     *_in(
@@ -250,6 +251,9 @@ HARD_CASES = {
     "multipliers without δ": "test_a_huge_shift_does_not_lead_the_chain_off_its_length",
     "differences before the end": "test_an_update_alone_does_not_end_a_run_in_a_valley",
     "CG before any analysis": "test_auto_does_not_analyse_while_a_few_cg_steps_suffice",
+    "then it must solve to more digits": (
+        "test_a_later_try_of_cg_on_a_noisy_gradient_does_not_end_a_run"
+    ),
     "a long solve by multigrid checks the survey": "test_auto_finds_that_a_tree_is_cheap_to_factor",
     "delayed pivots raise the price": "test_auto_learns_what_a_factorization_really_costs",
     "a warm start has a larger ρ": (

@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kernels import flow
 from .._kernels.flow import xp
+from .._kernels.pytrees import replaced
+from .._kernels.thresholds import shares
 from .._structure.objective import Objective
 from .._structure.partitioned import PartitionedHessian
 from .._system.memory import TooLarge, fits
@@ -141,7 +143,14 @@ _DIAGONAL, _MULTILEVEL, _MULTIFRONTAL = Diagonal(), Multilevel(), Multifrontal()
 
 
 def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostModel]:
-    """Run CG until it finishes or has cost as much as another solver, and learn the prices."""
+    """Run CG until it finishes or has cost as much as another solver, and learn the prices.
+
+    After a loss it must solve to more digits. A loose tolerance can be met on a gradient that is
+    mostly noise, with a step that misses the flat directions and so would pass for convergence.
+    """
+    share = xp.where(model.patience > 1, shares(subproblem.gradient).small, 1)
+    tolerance = (share * subproblem.tolerance).astype(subproblem.gradient.dtype)
+    subproblem = replaced(subproblem, tolerance=tolerance)
     context, most = subproblem.context, cg.most_iterations(subproblem)
     least, learning = costs.of_learning(context)
     allowance = xp.fmin(model.allowance, learning)
