@@ -21,8 +21,8 @@ from support.plain_functions import FUNCTIONS
 
 import psjax
 
-# The valleys take iterations in proportion to n, so they are solved at a smaller size.
-SIZE, VALLEYS = 10_000, {"rosenbrock": 400, "cube": 400}
+# The two valleys take iterations in proportion to n, and the third is too ill-conditioned there.
+SIZE, SMALLER = 10_000, {"rosenbrock": 400, "cube": 400, "boundary_value": 1000}
 
 
 def detect(name: str, n: int) -> tuple[psjax.Problem, Any, float]:
@@ -37,7 +37,7 @@ def detect(name: str, n: int) -> tuple[psjax.Problem, Any, float]:
 
 
 def compare(name: str) -> list[Any]:
-    found, case, _ = detect(name, VALLEYS.get(name, SIZE))
+    found, case, _ = detect(name, SMALLER.get(name, SIZE))
     problems = found, case.problem
     results = [psjax.minimize(problem, case.x0) for problem in problems]
     assert all(result.success for result in results)
