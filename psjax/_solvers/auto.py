@@ -86,8 +86,8 @@ class Auto(Solver):
         if flow.is_direct() and direct:
             model = model._replace(prices=costs.with_delays(subproblem.context, model.prices))
 
-        lost = unsolved & (model.wait == 0)
-        patience = xp.where(unsolved, model.patience * xp.where(lost, _BACKOFF, 1), 1)
+        won, lost = ~unsolved & (krylov.iterations > 0), unsolved & (model.wait == 0)
+        patience = xp.where(won, 1, model.patience * xp.where(lost, _BACKOFF, 1))
         return direction, model._replace(
             wait=xp.where(lost, patience - 1, xp.maximum(model.wait - 1, 0)),
             patience=patience,

@@ -137,6 +137,17 @@ def test_preconditioners_invert_their_part_or_are_at_least_definite(x64, precond
     assert np.linalg.eigvalsh(modified)[0] > 0
 
 
+@both_ways
+def test_auto_does_not_count_a_zero_gradient_as_a_win_for_cg(x64, direct):
+    """A face on which every variable is held has one."""
+    subproblem = subproblem_of(0, convex)[0]
+    waiting = psjax.Auto().init(subproblem.hessian)
+    waiting = waiting._replace(wait=jnp.int32(5), patience=jnp.int32(12))
+    held = dataclasses.replace(subproblem, gradient=0 * subproblem.gradient)
+    direction, memory = solve("auto", held, waiting, direct)
+    assert not direction.step.any() and memory.patience == 12
+
+
 def test_auto_learns_what_a_factorization_really_costs(monkeypatch):
     """The report's method pivots on an indefinite model, which is when pivots can be delayed."""
     case = psjax.problems.load("surface", 100)
