@@ -8,6 +8,7 @@ import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from support.plain_functions import FUNCTIONS
 
 import psjax
 from psjax import ConstraintGroup, ElementGroup, Problem
@@ -397,11 +398,7 @@ def test_huge_multipliers_that_cancel_do_not_hide_the_gradient(size):
 def test_a_later_try_of_cg_on_a_noisy_gradient_does_not_end_a_run():
     """The condition number is 10¹⁹, and CG is tried again in the thirteenth solve."""
     case, t = psjax.problems.load("boundary_value", 100_000), np.linspace(0, 1, 100_000)
-
-    def f(x):
-        residuals = -jnp.diff(x, 2) + t[1] ** 2 / 2 * (x + t + 1)[1:-1] ** 3
-        return residuals @ residuals
-
-    problem = psjax.Problem.from_function(f, case.x0, case.problem.lower, case.problem.upper)
+    bounds = case.problem.lower, case.problem.upper
+    problem = Problem.from_function(FUNCTIONS["boundary_value"], case.x0, *bounds)
     result = psjax.minimize(problem, case.x0, max_iterations=20)
     assert result.success == np.allclose(result.x, 2 / (2 - t) - t - 1, rtol=0, atol=1e-4)

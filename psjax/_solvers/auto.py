@@ -5,6 +5,7 @@ All costs are in units of one CG iteration, and none is read from a clock, so ru
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._kernels import flow
 from .._kernels.flow import xp
-from .._kernels.pytrees import replaced
 from .._kernels.thresholds import shares
 from .._structure.objective import Objective
 from .._structure.partitioned import PartitionedHessian
@@ -150,7 +150,7 @@ def _try_cg(subproblem: Subproblem, model: CostModel) -> tuple[cg.Krylov, CostMo
     """
     share = xp.where(model.patience > 1, shares(subproblem.gradient).small, 1)
     tolerance = (share * subproblem.tolerance).astype(subproblem.gradient.dtype)
-    subproblem = replaced(subproblem, tolerance=tolerance)
+    subproblem = dataclasses.replace(subproblem, tolerance=tolerance)
     context, most = subproblem.context, cg.most_iterations(subproblem)
     least, learning = costs.of_learning(context)
     allowance = xp.fmin(model.allowance, learning)
